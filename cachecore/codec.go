@@ -1,0 +1,48 @@
+package cachecore
+
+import (
+	"encoding/json"
+
+	"google.golang.org/protobuf/proto"
+)
+
+// Codec turns values into bytes and back. It must be safe for concurrent use.
+type Codec[V any] interface {
+	Encode(value V) ([]byte, error)
+	// Decode may keep data, but not change it.
+	Decode(data []byte) (V, error)
+}
+
+// JSON encodes with encoding/json.
+func JSON[V any]() Codec[V] { return jsonCodec[V]{} }
+
+type jsonCodec[V any] struct{}
+
+func (jsonCodec[V]) Encode(value V) ([]byte, error) { return json.Marshal(value) }
+
+func (jsonCodec[V]) Decode(data []byte) (V, error) {
+	var value V
+	err := json.Unmarshal(data, &value)
+	return value, err
+}
+
+// Protobuf encodes generated message types, such as *durationpb.Duration.
+func Protobuf[V proto.Message]() Codec[V] { return protobufCodec[V]{} }
+
+type protobufCodec[V proto.Message] struct{}
+
+func (protobufCodec[V]) Encode(value V) ([]byte, error) { return proto.Marshal(value) }
+
+func (protobufCodec[V]) Decode(data []byte) (V, error) {
+	var value V
+	value = value.ProtoReflect().Type().New().Interface().(V)
+	return value, proto.Unmarshal(data, value)
+}
+
+// Raw stores bytes or strings as they are.
+func Raw[V ~[]byte | ~string]() Codec[V] { return rawCodec[V]{} }
+
+type rawCodec[V ~[]byte | ~string] struct{}
+
+func (rawCodec[V]) Encode(value V) ([]byte, error) { return []byte(value), nil }
+func (rawCodec[V]) Decode(data []byte) (V, error)  { return V(data), nil }

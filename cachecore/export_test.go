@@ -1,0 +1,13 @@
+package cachecore
+
+// Leftovers counts the locks, flights and leases that the cache still tracks.
+func (c *Cache[V]) Leftovers() int {
+	n := int(c.waiters.Load() + c.flights.Load() + c.loads.Load() + c.leases.Load())
+	for i := range c.keys.shards {
+		s := &c.keys.shards[i]
+		s.Lock()
+		n += len(s.states) + len(s.leases)
+		s.Unlock()
+	}
+	return n
+}

@@ -1,0 +1,100 @@
+// Package record is the format of an entry outside the process. docs/stored-format.md describes it.
+package record
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/cachetier/cachetier/cachecore/internal/wire"
+)
+
+const (
+	// magic is not valid UTF-8, so no text that another program stored is taken for a record.
+	magic   = "\xffCT"
+	version = 1
+	// After the version come eight bytes for the Redis server's identity and eight random ones.
+	fixedSize = len(magic) + 1 + 8 + 8
+)
+
+// Kind tells a value from a remembered absence.
+type Kind uint8
+
+// The kinds of record.
+const (
+	Value Kind = iota
+	Nil
+	NotFound
+)
+
+// Stamp is a reading of the tag ledger, taken before the value was loaded.
+type Stamp struct {
+	Epoch string
+	Clock uint64
+}
+
+// Windows are the spans after expiry in which an entry still has a use.
+type Windows struct {
+	WhileRevalidate, IfError, Keep time.Duration
+}
+
+// Longest is how long an entry is held after it expired.
+func (w Windows) Longest() time.Duration { return max(w.WhileRevalidate, w.IfError, w.Keep) }
+
+// Record is an encoded value with the terms on which it was stored.
+type Record struct {
+	Kind     Kind
+	Payload  []byte
+	Lifetime time.Duration
+	Windows  Windows
+	Tags     []string
+	Stamp    Stamp
+}
+
+// Encode returns the stored bytes. No two results are equal, so a digest names one write.
+func (r *Record) Encode(compression Compression) []byte {
+	payload, compression := compress(compression, r.Payload)
+	b := make([]byte, 0, fixedSize+16+len(payload))
+	b = append(append(b, magic...), version)
+	b = binary.BigEndian.AppendUint64(b, 0)
+	b = binary.BigEndian.AppendUint64(b, rand.Uint64())
+	b = append(b, byte(compression), byte(r.Kind))
+	for _, d := range [...]time.Duration{r.Lifetime, r.Windows.WhileRevalidate, r.Windows.IfError, r.Windows.Keep} {
+		b = wire.AppendDuration(b, d)
+	}
+	b = wire.AppendStrings(b, r.Tags)
+	if len(r.Tags) > 0 {
+		b = wire.AppendUint(wire.AppendString(b, r.Stamp.Epoch), r.Stamp.Clock)
+	}
+	return append(b, payload...)
+}
+
+// Decode reads stored bytes, whose payload may take up to limit bytes once decompressed.
+// Bytes without the magic were written by another program, and are the payload as they stand.
+func Decode(stored []byte, limit int) (*Record, error) {
+	if !bytes.HasPrefix(stored, []byte(magic)) {
+		payload, err := decompress(None, stored, limit)
+		return &Record{Payload: payload}, err
+	}
+	if len(stored) < fixedSize+2 {
+		return nil, wire.ErrMalformed
+	}
+	if found := stored[len(magic)]; found != version {
+		return nil, fmt.Errorf("format version %d is not known to this release, which reads %d", found, version)
+	}
+	r := &Record{Kind: Kind(stored[fixedSize+1])}
+	in := wire.Reader{Rest: stored[fixedSize+2:]}
+	r.Lifetime = in.Duration()
+	r.Windows = Windows{WhileRevalidate: in.Duration(), IfError: in.Duration(), Keep: in.Duration()}
+	if r.Tags = in.Texts(); len(r.Tags) > 0 {
+		r.Stamp = Stamp{Epoch: in.Text(), Clock: in.Uint()}
+	}
+	if in.Err != nil || r.Kind > NotFound {
+		return nil, wire.ErrMalformed
+	}
+	var err error
+	r.Payload, err = decompress(Compression(stored[fixedSize]), in.Rest, limit)
+	return r, err
+}

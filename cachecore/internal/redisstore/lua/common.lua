@@ -1,0 +1,42 @@
+-- Returns at most limit + 1 bytes of an entry and its lifetime, or nothing where there is none.
+local function fetch(key, limit)
+  local ttl = redis.call('PTTL', key)
+  if ttl == -2 then return end
+  local value = redis.pcall('GETRANGE', key, 0, limit)
+  -- A key of another type reads as a broken record: it is reported, and replaced by a load.
+  if type(value) ~= 'string' then return '\255CT', ttl end
+  if server ~= '' and string.sub(value, 1, 4) == '\255CT\1' then
+    local writer = string.sub(value, 5, 12)
+    if writer ~= server and writer ~= '\0\0\0\0\0\0\0\0' then return end
+  end
+  return value, ttl
+end
+
+local function digest(value)
+  return value and redis.sha1hex(value) or 'absent'
+end
+
+-- A ttl of 0 is no expiry, and -1 keeps the one that the key has.
+local function store(key, value, ttl)
+  if server ~= '' then value = string.sub(value, 1, 4) .. server .. string.sub(value, 13) end
+  if ttl == '0' then
+    redis.call('SET', key, value)
+  elseif ttl == '-1' then
+    redis.call('SET', key, value, 'KEEPTTL')
+  else
+    redis.call('SET', key, value, 'PX', ttl)
+  end
+end
+
+-- A lease reads "server/token", with "!" appended once somebody waits for it.
+local function holder(lease)
+  local writer, token, awaited = string.match(redis.call('GET', lease) or '', '^(%x*)/([^!]*)(!?)')
+  if writer == server then return token, awaited == '!' end
+end
+
+local function revoke(lease, wake)
+  local token, awaited = holder(lease)
+  redis.call('DEL', lease)
+  if awaited then redis.call('PUBLISH', wake, lease) end
+  return token
+end

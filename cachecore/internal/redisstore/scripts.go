@@ -1,0 +1,37 @@
+package redisstore
+
+import (
+	"embed"
+
+	"github.com/redis/go-redis/v9"
+)
+
+//go:embed lua/*.lua
+var sources embed.FS
+
+type scripts struct {
+	read, acquire, settle, renew, write, readLedger, writeLedger *redis.Script
+}
+
+// A promoted replica may have missed a delete. So where Redis fails over, whatever is written is
+// marked with the replication ID, which changes at each promotion, and counts only under that ID.
+var (
+	singleServerScripts = compile("local server = ''\n")
+	failoverScripts     = compile(
+		"local server = string.sub(string.match(redis.call('INFO', 'replication'), 'master_replid:(%x+)'), 1, 8)\n")
+)
+
+func compile(server string) *scripts {
+	source := func(name string) string {
+		text, err := sources.ReadFile("lua/" + name + ".lua")
+		if err != nil {
+			panic(err)
+		}
+		return string(text)
+	}
+	script := func(name string) *redis.Script { return redis.NewScript(server + source("common") + source(name)) }
+	return &scripts{
+		read: script("read"), acquire: script("acquire"), settle: script("settle"), renew: script("renew"),
+		write: script("write"), readLedger: script("read_ledger"), writeLedger: script("write_ledger"),
+	}
+}

@@ -1,0 +1,140 @@
+package cachecore
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// Options configures a Cache. The zero value is a memory cache of 100,000 entries.
+type Options[V any] struct {
+	// Store is the stack of levels.
+	Store Store
+	// Codec encodes values for Redis and the channel. The default is [JSON].
+	Codec Codec[V]
+	// Size returns the bytes that a value takes in memory. The default is the length of a string
+	// or byte slice, and the encoded length of anything else.
+	Size func(V) int
+	// MaxKeySize is in bytes. The default is 1,024.
+	MaxKeySize int
+	// MaxValueSize bounds a value's size, and what a stored entry may decompress to. The default is 16 MiB.
+	MaxValueSize int
+	Herd         HerdOptions
+	Channel      ChannelOptions
+	// OnError hears of failures that no caller is told about: a bypassed Redis, a lost channel,
+	// an entry that does not decode, a failed background load. It must not block.
+	OnError func(error)
+}
+
+// HerdOptions tunes loading. Nothing turns per-key locking off.
+type HerdOptions struct {
+	// LoadTimeout bounds one load, with its retries. The default is 30 seconds.
+	LoadTimeout time.Duration
+	// LeaseTTL is how long a dead process's lease holds others up. A running load renews its lease.
+	// The default is 5 seconds, and the least is 10 milliseconds.
+	LeaseTTL time.Duration
+	// MaxConcurrentLoads bounds the loaders running at once. The default is 1,024.
+	MaxConcurrentLoads int
+	// MaxWaiters bounds the callers that wait on a miss, and likewise the keys waited for. The default is 65,536.
+	MaxWaiters int
+	// RefreshAhead reloads a value in the background when it is read this close to its expiry,
+	// but never in the first half of its lifetime.
+	RefreshAhead time.Duration
+	// StaleWhileRevalidate serves a value this long after it expired, while it is reloaded.
+	StaleWhileRevalidate time.Duration
+	// StaleIfError serves a value this long after it expired, if its load fails.
+	StaleIfError time.Duration
+	// NegativeTTL is the lifetime of a nil or not-found result. By default none is stored.
+	NegativeTTL time.Duration
+	// TTLJitter shortens each lifetime by a random share, of up to this fraction.
+	TTLJitter float64
+	// Retries is how often a loader that returned an error is called again within one load.
+	Retries int
+	// RetryBackoff is the pause before the first retry. It doubles each time, and varies by half
+	// either way. The default is 100 milliseconds.
+	RetryBackoff time.Duration
+}
+
+// ChannelOptions joins a cache to the other replicas that hold the same keys.
+// With no Client there is no channel.
+type ChannelOptions struct {
+	// Client stays the caller's to close, after the cache.
+	Client redis.UniversalClient
+	// Name is the pub/sub channel. A bare key that any program publishes on it is invalidated.
+	Name string
+	// Group is the same for the replicas of one cache. Where different caches share a channel,
+	// each needs its own, or they would be handed each other's values.
+	Group string
+	Role  Role
+	// Eventual makes writes return once published, without waiting for the other replicas.
+	Eventual bool
+	// MaxStaleness is how long memory is served without word from the channel.
+	// The default is 5 seconds; see also [NoStaleness].
+	MaxStaleness time.Duration
+}
+
+// NoStaleness, as [ChannelOptions.MaxStaleness], serves nothing stale even when cut off.
+const NoStaleness time.Duration = -1
+
+// Role is the direction in which a cache uses its channel.
+type Role uint8
+
+// The roles.
+const (
+	SendAndReceive Role = iota
+	SendOnly
+	ReceiveOnly
+)
+
+const minLeaseTTL = 10 * time.Millisecond
+
+func (o *Options[V]) complete() error {
+	h, ch := &o.Herd, &o.Channel
+	switch {
+	case min(o.MaxKeySize, o.MaxValueSize) < 0:
+		return invalidOptions("MaxKeySize and MaxValueSize must not be negative")
+	case min(h.MaxConcurrentLoads, h.MaxWaiters, h.Retries) < 0:
+		return invalidOptions("the counts in Herd must not be negative")
+	case min(h.LoadTimeout, h.RefreshAhead, h.StaleWhileRevalidate, h.StaleIfError, h.NegativeTTL, h.RetryBackoff) < 0:
+		return invalidOptions("the durations in Herd must not be negative")
+	case h.LeaseTTL != 0 && h.LeaseTTL < minLeaseTTL:
+		return invalidOptions("Herd.LeaseTTL must be at least %s", minLeaseTTL)
+	case !(h.TTLJitter >= 0 && h.TTLJitter < 1):
+		return invalidOptions("Herd.TTLJitter must be at least 0 and less than 1")
+	case (ch.Client == nil) != (ch.Name == ""):
+		return invalidOptions("a Channel needs both Client and Name")
+	case ch.Role > ReceiveOnly:
+		return invalidOptions("Channel.Role %d is unknown", ch.Role)
+	case ch.MaxStaleness < NoStaleness:
+		return invalidOptions("Channel.MaxStaleness must be positive, zero or NoStaleness")
+	case ch.MaxStaleness == NoStaleness && ch.Eventual:
+		return invalidOptions("an Eventual channel cannot promise NoStaleness")
+	}
+	o.MaxKeySize = cmp.Or(o.MaxKeySize, 1024)
+	o.MaxValueSize = cmp.Or(o.MaxValueSize, 16<<20)
+	h.LoadTimeout = cmp.Or(h.LoadTimeout, 30*time.Second)
+	h.LeaseTTL = cmp.Or(h.LeaseTTL, 5*time.Second)
+	h.MaxConcurrentLoads = cmp.Or(h.MaxConcurrentLoads, 1024)
+	h.MaxWaiters = cmp.Or(h.MaxWaiters, 65536)
+	h.RetryBackoff = cmp.Or(h.RetryBackoff, 100*time.Millisecond)
+	ch.MaxStaleness = max(cmp.Or(ch.MaxStaleness, 5*time.Second), 0)
+	if o.Store == nil {
+		o.Store = Memory(MemoryOptions{})
+	}
+	if o.Codec == nil {
+		o.Codec = JSON[V]()
+	}
+	if o.Size == nil {
+		o.Size = naturalSize[V]()
+	}
+	if o.OnError == nil {
+		o.OnError = func(error) {}
+	}
+	return nil
+}
+
+func invalidOptions(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrInvalidOptions, fmt.Sprintf(format, args...))
+}

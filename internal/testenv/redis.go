@@ -1,0 +1,188 @@
+package testenv
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
+)
+
+func init() { logging.Disable() }
+
+// Redis is one redis-server.
+type Redis struct {
+	*Process
+	Addr string
+}
+
+// StartRedis starts a server with no persistence, and the given settings.
+func StartRedis(t testing.TB, settings ...string) *Redis {
+	t.Helper()
+	return startServer(t, nil, append([]string{"--save", "", "--repl-diskless-sync-delay", "0"}, settings...))
+}
+
+func startServer(t testing.TB, before, after []string) *Redis {
+	t.Helper()
+	addr := FreeAddr(t)
+	argv := append(append([]string{"redis-server"}, before...), "--bind", "127.0.0.1", "--port", Port(addr))
+	r := &Redis{Process: NewProcess(t, append(argv, after...)...), Addr: addr}
+	r.Start()
+	return r
+}
+
+// Port is the port of an address from FreeAddr.
+func Port(addr string) string {
+	_, port, _ := net.SplitHostPort(addr)
+	return port
+}
+
+// Start runs the server, empty, and waits for it.
+func (r *Redis) Start() {
+	r.t.Helper()
+	r.Process.Start()
+	AwaitPort(r.t, r.Addr)
+}
+
+// Client returns a new client, which is closed with the test.
+func (r *Redis) Client(t testing.TB) *redis.Client { return Client(t, r.Addr) }
+
+// Client returns a client that notices failures at once, and is closed with the test.
+func Client(t testing.TB, addr string) *redis.Client {
+	return closing(t, redis.NewClient(&redis.Options{Addr: addr, ContextTimeoutEnabled: true, DialerRetries: 1}))
+}
+
+func closing[C redis.UniversalClient](t testing.TB, client C) C {
+	t.Cleanup(func() { _ = client.Close() })
+	return client
+}
+
+func must(t testing.TB, command redis.Cmder) {
+	t.Helper()
+	if err := command.Err(); err != nil {
+		t.Fatalf("%v: %v", command.Args(), err)
+	}
+}
+
+// MasterName is what a Sentinel calls its master.
+const MasterName = "main"
+
+// Sentinel is a master, its replica, and one sentinel that watches them.
+type Sentinel struct {
+	*Redis
+	Servers [2]*Redis
+}
+
+// StartSentinel returns once a failover is possible.
+func StartSentinel(t testing.TB) *Sentinel {
+	t.Helper()
+	master := StartRedis(t)
+	replica := StartRedis(t, "--replicaof", "127.0.0.1", Port(master.Addr))
+	awaitReplication(t, replica)
+	config := filepath.Join(t.TempDir(), "sentinel.conf")
+	text := fmt.Sprintf("sentinel monitor %[1]s 127.0.0.1 %[2]s 1\nsentinel failover-timeout %[1]s 5000\n", MasterName, Port(master.Addr))
+	if err := os.WriteFile(config, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return &Sentinel{Redis: startServer(t, []string{config, "--sentinel"}, nil), Servers: [2]*Redis{master, replica}}
+}
+
+func awaitReplication(t testing.TB, replica *Redis) {
+	client := replica.Client(t)
+	Eventually(t, "the replica to sync", func() bool {
+		return strings.Contains(client.Info(context.Background(), "replication").Val(), "master_link_status:up")
+	})
+}
+
+// Client returns a new client for whichever server is the master.
+func (s *Sentinel) Client(t testing.TB) *redis.Client {
+	return closing(t, redis.NewFailoverClient(&redis.FailoverOptions{
+		MasterName: MasterName, SentinelAddrs: []string{s.Addr}, ContextTimeoutEnabled: true,
+	}))
+}
+
+// Failover promotes the replica, and returns when the old master follows it.
+func (s *Sentinel) Failover(t testing.TB) {
+	t.Helper()
+	ctx, sentinel := context.Background(), redis.NewSentinelClient(&redis.Options{Addr: s.Addr})
+	defer func() { _ = sentinel.Close() }()
+	Eventually(t, "the sentinel to accept a failover", func() bool { return sentinel.Failover(ctx, MasterName).Err() == nil })
+	s.Servers[0], s.Servers[1] = s.Servers[1], s.Servers[0]
+	Eventually(t, "the failover to end", func() bool { return sentinel.Master(ctx, MasterName).Val()["port"] == Port(s.Servers[0].Addr) })
+	// The sentinel would do this too, some ten seconds later.
+	must(t, s.Servers[1].Client(t).SlaveOf(ctx, "127.0.0.1", Port(s.Servers[0].Addr)))
+	awaitReplication(t, s.Servers[1])
+}
+
+// Cluster is three masters.
+type Cluster struct{ Servers []*Redis }
+
+// StartCluster returns once every slot is served.
+func StartCluster(t testing.TB) *Cluster {
+	t.Helper()
+	ctx, c := context.Background(), &Cluster{}
+	for i, slots := range [][2]int{{0, 5460}, {5461, 10922}, {10923, 16383}} {
+		server := StartRedis(t, "--cluster-enabled", "yes")
+		client := server.Client(t)
+		must(t, client.ClusterAddSlotsRange(ctx, slots[0], slots[1]))
+		must(t, client.Do(ctx, "CLUSTER", "SET-CONFIG-EPOCH", i+1))
+		for _, other := range c.Servers {
+			must(t, client.ClusterMeet(ctx, "127.0.0.1", Port(other.Addr)))
+		}
+		c.Servers = append(c.Servers, server)
+	}
+	for _, server := range c.Servers {
+		client := server.Client(t)
+		Eventually(t, "the cluster to form", func() bool { return strings.Contains(client.ClusterInfo(ctx).Val(), "cluster_state:ok") })
+	}
+	return c
+}
+
+// Addrs is the address of each server.
+func (c *Cluster) Addrs() []string {
+	var addrs []string
+	for _, server := range c.Servers {
+		addrs = append(addrs, server.Addr)
+	}
+	return addrs
+}
+
+// Client returns a new client.
+func (c *Cluster) Client(t testing.TB) *redis.ClusterClient {
+	return closing(t, redis.NewClusterClient(&redis.ClusterOptions{Addrs: c.Addrs(), ContextTimeoutEnabled: true}))
+}
+
+// Migrate moves the slot of a key to the next server, the way a resharding does.
+func (c *Cluster) Migrate(t testing.TB, key string) {
+	t.Helper()
+	ctx := context.Background()
+	var clients []*redis.Client
+	owner := 0
+	for i, server := range c.Servers {
+		clients = append(clients, server.Client(t))
+		if clients[i].Exists(ctx, key).Err() == nil {
+			owner = i
+		}
+	}
+	next := (owner + 1) % len(clients)
+	from, to := clients[owner], clients[next]
+	slot := int(from.ClusterKeySlot(ctx, key).Val())
+	fromID, toID := from.ClusterMyID(ctx).Val(), to.ClusterMyID(ctx).Val()
+	must(t, to.Do(ctx, "CLUSTER", "SETSLOT", slot, "IMPORTING", fromID))
+	must(t, from.Do(ctx, "CLUSTER", "SETSLOT", slot, "MIGRATING", toID))
+	for keys := []string{key}; len(keys) > 0; keys = from.ClusterGetKeysInSlot(ctx, slot, 100).Val() {
+		for _, key := range keys {
+			must(t, from.Migrate(ctx, "127.0.0.1", Port(c.Servers[next].Addr), key, 0, 5*time.Second))
+		}
+	}
+	for i := range clients {
+		must(t, clients[(next+len(clients)-i)%len(clients)].Do(ctx, "CLUSTER", "SETSLOT", strconv.Itoa(slot), "NODE", toID))
+	}
+}
