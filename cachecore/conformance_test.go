@@ -110,8 +110,7 @@ var conformance = map[string]func(*testing.T, subject){
 		equal(t, "loads", g.calls.Load(), 1)
 	},
 	"an invalidated load is not stored, nor handed to a later caller": func(t *testing.T, s subject) {
-		for name, invalidate := range invalidations {
-			t.Log(name)
+		for _, invalidate := range invalidations {
 			g, second := newGate(), newGate()
 			leader := g.lead(s.a, "k")
 			ok(t, invalidate(s.b))

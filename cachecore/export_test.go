@@ -11,3 +11,6 @@ func (c *Cache[V]) Leftovers() int {
 	}
 	return n
 }
+
+// Flights counts the flights that have not landed.
+func (c *Cache[V]) Flights() int64 { return c.flights.Load() }

@@ -219,9 +219,9 @@ type trap struct {
 	after   bool
 	sprung  chan struct{}
 	release chan struct{}
-	// trips counts round trips, and repeat sends every script twice.
-	trips  atomic.Int32
-	repeat atomic.Bool
+	// replies counts round trips with scripts, and repeat sends each acquire twice.
+	replies atomic.Int32
+	repeat  atomic.Bool
 }
 
 func trapOn(client redis.UniversalClient) *trap {
@@ -244,8 +244,11 @@ func (tr *trap) set(t testing.TB, kind string, after bool) (<-chan struct{}, fun
 // kindOf tells the engine's scripts apart by their arguments.
 func kindOf(command redis.Cmder) string {
 	args := command.Args()
-	if !strings.HasPrefix(command.Name(), "eval") || strings.Contains(fmt.Sprint(args[3]), "#") {
+	if !strings.HasPrefix(command.Name(), "eval") {
 		return ""
+	}
+	if _, bookkeeping, found := strings.Cut(fmt.Sprint(args[3]), "#"); found {
+		return map[string]string{"tags": "ledger"}[bookkeeping]
 	}
 	if slices.Contains([]string{"set", "delete"}, fmt.Sprint(args[min(7, len(args)-1)])) {
 		return "write"
@@ -268,14 +271,14 @@ func (tr *trap) pass(commands []redis.Cmder, after bool) {
 }
 
 func (tr *trap) around(commands []redis.Cmder, send func() error) error {
-	if strings.HasPrefix(commands[0].Name(), "eval") {
-		tr.trips.Add(1)
-	}
 	tr.pass(commands, false)
 	if tr.repeat.Load() && kindOf(commands[0]) == "acquire" {
 		_ = send()
 	}
 	err := send()
+	if strings.HasPrefix(commands[0].Name(), "eval") && !redis.HasErrorPrefix(commands[0].Err(), "NOSCRIPT") {
+		tr.replies.Add(1)
+	}
 	if err == nil {
 		tr.pass(commands, true)
 	}

@@ -3,7 +3,6 @@ package testenv
 import (
 	"net"
 	"sync"
-	"testing"
 	"time"
 )
 
@@ -19,7 +18,7 @@ type Link struct {
 }
 
 // NewLink relays to target until the test ends.
-func NewLink(t testing.TB, target string) *Link {
+func NewLink(t T, target string) *Link {
 	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {

@@ -11,7 +11,6 @@ import (
 	"strconv"
 	"sync/atomic"
 	"syscall"
-	"testing"
 	"time"
 )
 
@@ -19,7 +18,7 @@ import (
 const Patience = 60 * time.Second
 
 // Eventually waits until the condition holds.
-func Eventually(t testing.TB, what string, holds func() bool) {
+func Eventually(t T, what string, holds func() bool) {
 	t.Helper()
 	deadline := time.Now().Add(Patience)
 	for pause := time.Millisecond; !holds(); pause = min(2*pause, 100*time.Millisecond) {
@@ -37,7 +36,7 @@ const firstPort, portCount = 11000, 10000
 var portCursor atomic.Int64
 
 // FreeAddr reserves a loopback address until the test ends, against other test processes too.
-func FreeAddr(t testing.TB) string {
+func FreeAddr(t T) string {
 	t.Helper()
 	for range portCount {
 		port := firstPort + (int64(os.Getpid())*97+portCursor.Add(1))%portCount
@@ -59,7 +58,7 @@ func FreeAddr(t testing.TB) string {
 
 // Process is a child that ends with its test.
 type Process struct {
-	t       testing.TB
+	t       T
 	Env     []string
 	argv    []string
 	log     string
@@ -67,7 +66,7 @@ type Process struct {
 }
 
 // NewProcess prepares a child. Its output is shown if the test fails.
-func NewProcess(t testing.TB, argv ...string) *Process {
+func NewProcess(t T, argv ...string) *Process {
 	p := &Process{t: t, argv: argv, log: filepath.Join(t.TempDir(), "output")}
 	t.Cleanup(func() {
 		p.Kill()
@@ -134,7 +133,7 @@ func (p *Process) Kill() {
 }
 
 // AwaitPort returns once something accepts connections at addr.
-func AwaitPort(t testing.TB, addr string) {
+func AwaitPort(t T, addr string) {
 	t.Helper()
 	Eventually(t, "a listener at "+addr, func() bool {
 		conn, err := net.Dial("tcp", addr)

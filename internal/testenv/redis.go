@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"testing"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -24,12 +23,12 @@ type Redis struct {
 }
 
 // StartRedis starts a server with no persistence, and the given settings.
-func StartRedis(t testing.TB, settings ...string) *Redis {
+func StartRedis(t T, settings ...string) *Redis {
 	t.Helper()
 	return startServer(t, nil, append([]string{"--save", "", "--repl-diskless-sync-delay", "0"}, settings...))
 }
 
-func startServer(t testing.TB, before, after []string) *Redis {
+func startServer(t T, before, after []string) *Redis {
 	t.Helper()
 	addr := FreeAddr(t)
 	argv := append(append([]string{"redis-server"}, before...), "--bind", "127.0.0.1", "--port", Port(addr))
@@ -52,19 +51,19 @@ func (r *Redis) Start() {
 }
 
 // Client returns a new client, which is closed with the test.
-func (r *Redis) Client(t testing.TB) *redis.Client { return Client(t, r.Addr) }
+func (r *Redis) Client(t T) *redis.Client { return Client(t, r.Addr) }
 
 // Client returns a client that notices failures at once, and is closed with the test.
-func Client(t testing.TB, addr string) *redis.Client {
+func Client(t T, addr string) *redis.Client {
 	return closing(t, redis.NewClient(&redis.Options{Addr: addr, ContextTimeoutEnabled: true, DialerRetries: 1}))
 }
 
-func closing[C redis.UniversalClient](t testing.TB, client C) C {
+func closing[C redis.UniversalClient](t T, client C) C {
 	t.Cleanup(func() { _ = client.Close() })
 	return client
 }
 
-func must(t testing.TB, command redis.Cmder) {
+func must(t T, command redis.Cmder) {
 	t.Helper()
 	if err := command.Err(); err != nil {
 		t.Fatalf("%v: %v", command.Args(), err)
@@ -81,7 +80,7 @@ type Sentinel struct {
 }
 
 // StartSentinel returns once a failover is possible.
-func StartSentinel(t testing.TB) *Sentinel {
+func StartSentinel(t T) *Sentinel {
 	t.Helper()
 	master := StartRedis(t)
 	replica := StartRedis(t, "--replicaof", "127.0.0.1", Port(master.Addr))
@@ -94,7 +93,7 @@ func StartSentinel(t testing.TB) *Sentinel {
 	return &Sentinel{Redis: startServer(t, []string{config, "--sentinel"}, nil), Servers: [2]*Redis{master, replica}}
 }
 
-func awaitReplication(t testing.TB, replica *Redis) {
+func awaitReplication(t T, replica *Redis) {
 	client := replica.Client(t)
 	Eventually(t, "the replica to sync", func() bool {
 		return strings.Contains(client.Info(context.Background(), "replication").Val(), "master_link_status:up")
@@ -102,14 +101,14 @@ func awaitReplication(t testing.TB, replica *Redis) {
 }
 
 // Client returns a new client for whichever server is the master.
-func (s *Sentinel) Client(t testing.TB) *redis.Client {
+func (s *Sentinel) Client(t T) *redis.Client {
 	return closing(t, redis.NewFailoverClient(&redis.FailoverOptions{
 		MasterName: MasterName, SentinelAddrs: []string{s.Addr}, ContextTimeoutEnabled: true,
 	}))
 }
 
 // Failover promotes the replica, and returns when the old master follows it.
-func (s *Sentinel) Failover(t testing.TB) {
+func (s *Sentinel) Failover(t T) {
 	t.Helper()
 	ctx, sentinel := context.Background(), redis.NewSentinelClient(&redis.Options{Addr: s.Addr})
 	defer func() { _ = sentinel.Close() }()
@@ -125,7 +124,7 @@ func (s *Sentinel) Failover(t testing.TB) {
 type Cluster struct{ Servers []*Redis }
 
 // StartCluster returns once every slot is served.
-func StartCluster(t testing.TB) *Cluster {
+func StartCluster(t T) *Cluster {
 	t.Helper()
 	ctx, c := context.Background(), &Cluster{}
 	for i, slots := range [][2]int{{0, 5460}, {5461, 10922}, {10923, 16383}} {
@@ -155,12 +154,12 @@ func (c *Cluster) Addrs() []string {
 }
 
 // Client returns a new client.
-func (c *Cluster) Client(t testing.TB) *redis.ClusterClient {
+func (c *Cluster) Client(t T) *redis.ClusterClient {
 	return closing(t, redis.NewClusterClient(&redis.ClusterOptions{Addrs: c.Addrs(), ContextTimeoutEnabled: true}))
 }
 
 // Migrate moves the slot of a key to the next server, the way a resharding does.
-func (c *Cluster) Migrate(t testing.TB, key string) {
+func (c *Cluster) Migrate(t T, key string) {
 	t.Helper()
 	ctx := context.Background()
 	var clients []*redis.Client
