@@ -306,6 +306,8 @@ func testLeases(t *testing.T, a, b *cache) {
 	}
 	holder := acquire(a)
 	<-holder.done
+	_, _, err := b.Leases().TryAcquire(ctx, "k")
+	is(t, err, cachecore.ErrNotFound)
 	heir := waiting()
 	is(t, b.Leases().Renew(ctx, "k", "guess"), cachecore.ErrLeaseLost)
 	ok(t, b.Leases().Renew(ctx, "k", holder.value))

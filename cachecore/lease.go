@@ -24,7 +24,15 @@ func (c *Cache[V]) Leases() Leases[V] { return Leases[V]{c} }
 // [HerdOptions.LeaseTTL] to Fill, Renew or Release. While another holds the lease, it waits.
 // Where a failure is bypassed, it returns a token that is lost already.
 func (l Leases[V]) Acquire(ctx context.Context, key string) (result Result[V], token string, err error) {
-	c := l.cache
+	return l.cache.acquire(ctx, key, true)
+}
+
+// TryAcquire is Acquire, but returns [ErrNotFound] where that would wait.
+func (l Leases[V]) TryAcquire(ctx context.Context, key string) (result Result[V], token string, err error) {
+	return l.cache.acquire(ctx, key, false)
+}
+
+func (c *Cache[V]) acquire(ctx context.Context, key string, wait bool) (result Result[V], token string, err error) {
 	if result, err = c.Lookup(ctx, key); !errors.Is(err, ErrNotFound) {
 		return result, "", err
 	}
@@ -35,9 +43,9 @@ func (l Leases[V]) Acquire(ctx context.Context, key string) (result Result[V], t
 	ctx, cancel := c.patience(ctx)
 	defer cancel()
 	if len(c.shared) == 0 {
-		result, token, err = c.acquireLocal(ctx, key)
+		result, token, err = c.acquireLocal(ctx, key, wait)
 	} else {
-		result, token, err = c.acquireShared(ctx, key)
+		result, token, err = c.acquireShared(ctx, key, wait)
 	}
 	if token == "" && err == nil {
 		c.counters.loadsSaved.Inc()
@@ -45,7 +53,7 @@ func (l Leases[V]) Acquire(ctx context.Context, key string) (result Result[V], t
 	return result, token, err
 }
 
-func (c *Cache[V]) acquireShared(ctx context.Context, key string) (Result[V], string, error) {
+func (c *Cache[V]) acquireShared(ctx context.Context, key string, wait bool) (Result[V], string, error) {
 	l := c.deepestShared()
 	claim := redisstore.Claim{Lease: redisstore.Lease{Key: key, Token: redisstore.NewToken(false)}}
 	watcher := l.store.Watch(key)
@@ -72,6 +80,9 @@ func (c *Cache[V]) acquireShared(ctx context.Context, key string) (Result[V], st
 			}
 			claim.Rejected = reading.Digest()
 		default:
+			if !wait {
+				return Result[V]{}, "", ErrNotFound
+			}
 			c.counters.leaseWaits.Inc()
 			if err := watcher.Wait(ctx, reading.TTL); err != nil {
 				return Result[V]{}, "", err

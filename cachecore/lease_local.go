@@ -34,7 +34,7 @@ func (c *Cache[V]) localLease(key string) *localLease {
 	return s.leases[key]
 }
 
-func (c *Cache[V]) acquireLocal(ctx context.Context, key string) (Result[V], string, error) {
+func (c *Cache[V]) acquireLocal(ctx context.Context, key string, wait bool) (Result[V], string, error) {
 	token := redisstore.NewToken(false)
 	claim := channel.Message{Op: channel.Claim, Names: []string{key}, Token: token}
 	for len(c.levels) > 0 {
@@ -53,6 +53,9 @@ func (c *Cache[V]) acquireLocal(ctx context.Context, key string) (Result[V], str
 		lease := c.localLease(key)
 		won := lease != nil && lease.token == token
 		if lease != nil && !won {
+			if !wait {
+				return Result[V]{}, "", ErrNotFound
+			}
 			c.counters.leaseWaits.Inc()
 			select {
 			case <-lease.ended:

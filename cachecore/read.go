@@ -44,6 +44,17 @@ func (c *Cache[V]) Lookup(ctx context.Context, key string) (Result[V], error) {
 	return Result[V]{}, ErrNotFound
 }
 
+// Peek is the part of Fetch that takes no lock and no I/O: it finds a value only in a first level
+// of memory, and only if that needs no refresh. A caller that finds none goes on to Fetch.
+func (c *Cache[V]) Peek(key string) (result Result[V], found bool) {
+	r, now := c.freshInFront(key, c.options.Herd.RefreshAhead)
+	if r == nil || r.kind == record.NotFound {
+		return result, false
+	}
+	result, _ = c.frontResult(r, now)
+	return result, true
+}
+
 // Contains reports whether Get would find key. It does not count as a read, or extend sliding expiry.
 func (c *Cache[V]) Contains(ctx context.Context, key string) (bool, error) {
 	if err := c.check(0, key); err != nil {

@@ -181,6 +181,7 @@ func TestAMemoryHitAllocatesNothing(t *testing.T) {
 		"GetSet": func() { _, _ = c.GetSet(ctx, "k", failing, time.Hour) },
 		"Fetch":  func() { _, _ = c.Fetch(ctx, "k", failing, time.Hour) },
 		"Get":    func() { _, _, _ = c.Get(ctx, "k") },
+		"Peek":   func() { c.Peek("k") },
 		"Lookup": func() { _, _ = c.Lookup(ctx, "k") },
 	} {
 		before := c.Stats().Levels[0].Hits

@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/child"
 )
 
 // Patience bounds a wait for something that is expected to happen. It is no speed target.
@@ -88,6 +90,7 @@ func (p *Process) Start() {
 	command := exec.Command(p.argv[0], p.argv[1:]...)
 	command.Stdout, command.Stderr, command.Dir = log, log, filepath.Dir(p.log)
 	command.Env = append(os.Environ(), p.Env...)
+	command.SysProcAttr = child.Attributes()
 	if err := command.Start(); err != nil {
 		p.t.Fatalf("%v: `make test` installs what the tests need", err)
 	}

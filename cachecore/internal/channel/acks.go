@@ -4,7 +4,7 @@ import (
 	"context"
 	"strings"
 
-	"github.com/cachetier/cachetier/cachecore/internal/wire"
+	"github.com/cachetier/cachetier/internal/wire"
 )
 
 const (

@@ -1,0 +1,91 @@
+# Tools are built once, outside the checkout, so that every clone shares them.
+export TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cachetier/tools
+export PATH := $(TOOLS)/bin:$(PATH)
+export KUBEBUILDER_ASSETS := $(TOOLS)/bin
+# One setting for builds, vet and lint lets them share compiled packages. Only the race detector needs cgo.
+export CGO_ENABLED := 0
+SHELL := /usr/bin/env bash
+.SHELLFLAGS := -euo pipefail -c
+MAKEFLAGS += --silent
+.NOTPARALLEL:
+
+VERSION ?= $(shell sed -n 's/^appVersion: *//p' charts/cachetier/Chart.yaml)
+IMAGE ?= cachetier:$(VERSION)
+export GO_LDFLAGS := -s -w -X github.com/cachetier/cachetier/internal/command.version=$(VERSION)
+SUITE_TAGS := e2e,faults,httpsuite
+FUZZ_TIME ?= 5s
+
+.PHONY: $(shell sed -n 's/^\([a-z0-9-]*\):.*/\1/p' Makefile)
+
+help: ## List the targets
+	sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 18
+
+build: ## Build bin/cachetier, and link it as the kubectl plugin
+	echo "==> building bin/cachetier (about two minutes the first time)"
+	go build -ldflags "$(GO_LDFLAGS)" -o bin/cachetier ./cmd/cachetier
+	ln -sf cachetier bin/kubectl-cache
+	ln -sf cachetier bin/kubectl_complete-cache
+
+image: ## Build the image $(IMAGE) with Docker
+	docker build --build-arg VERSION=$(VERSION) -t $(IMAGE) .
+
+demo: build ## Stop a herd on three local replicas; needs no cluster and no root
+	hack/get-redis
+	go build -o bin/demo ./test/demo
+	bin/demo
+
+demo-cluster: build cluster-tools ## The same through Helm and real pods; needs Linux and root
+	go build -o bin/demo ./test/demo
+	hack/cluster-with-images bin/demo -cluster
+
+test: ## Test with the race detector, against real Redis servers, clients and an API server
+	hack/get-redis
+	hack/install-packages python3-redis python3-django-redis
+	hack/get-node-tools
+	hack/build-tools kube-apiserver etcd helm
+	echo "==> testing"
+	CGO_ENABLED=1 go test -race -timeout 20m ./...
+
+fuzz: ## Fuzz each parser for $(FUZZ_TIME)
+	grep -rHo --include '*_test.go' '^func Fuzz[A-Za-z]*' cachecore internal | while IFS=: read -r file declaration; do \
+	  echo "==> $${declaration#func } in $${file%/*}"; \
+	  go test -run '^$$' -fuzz "^$${declaration#func }$$" -fuzztime $(FUZZ_TIME) -fuzzminimizetime 1s "./$${file%/*}" | tail -n 20 | grep -v '^fuzz: '; \
+	done
+
+httpsuite: build ## Score the proxy on the public HTTP cache suite; needs Linux
+	hack/install-packages iproute2
+	hack/get-node-tools
+	go test -c -tags httpsuite -o bin/httpsuite.test ./test/httpsuite
+	echo "==> running the suite on a private loopback"
+	unshare --map-root-user --net bash -c 'ip link set lo up && cd test/httpsuite && exec ../../bin/httpsuite.test -test.v'
+
+faults: build ## Check coherence under faults; FAULTS='-ops 20000 -faults 10 -seed 7' makes a short run
+	hack/get-redis
+	echo "==> injecting faults"
+	go test -tags faults -count 1 -timeout 0 -v ./test/faults $(FAULTS)
+
+cluster-tools:
+	hack/install-packages containerd runc containernetworking-plugins iproute2 nftables busybox-static openssl redis-server
+	hack/build-tools kube-apiserver etcd kubectl kube-controller-manager kube-scheduler kube-proxy kubelet coredns helm
+
+e2e: build cluster-tools ## Test on a throwaway cluster with real pods; needs Linux and root. RUN=name picks tests
+	go test -c -tags e2e -o bin/e2e.test ./test/e2e
+	CLUSTER_DOMAIN=cluster.example hack/cluster-with-images bin/e2e.test -test.v -test.timeout 25m -test.run '$(RUN)'
+
+lint: ## Run golangci-lint and go vet on all code
+	hack/build-tools golangci-lint
+	echo "==> linting"
+	for module in . $(wildcard test/bench); do (cd $$module && go vet -tags $(SUITE_TAGS) ./... && golangci-lint run --build-tags $(SUITE_TAGS)); done
+
+generate: ## Write the deep copies, CRDs and RBAC, and the chart's copies of them
+	hack/build-tools controller-gen
+	echo "==> generating"
+	controller-gen object crd paths=./api/... output:crd:dir=config/crd/bases
+	controller-gen rbac:roleName=cachetier-operator paths=./controllers output:rbac:dir=config/rbac
+	cp config/crd/bases/*.yaml charts/cachetier/files/crds/
+	cp config/rbac/{role,leader_election_role,view_role,edit_role}.yaml charts/cachetier/files/
+
+verify-generated: ## Fail if a generated file or go.mod is out of date
+	digest() { find api config charts docs -type f | LC_ALL=C sort | xargs cksum; }; \
+	before=$$(digest); $(MAKE) generate; diff <(echo "$$before") <(digest) || { echo "run make generate, and commit"; exit 1; }
+	go mod tidy -diff

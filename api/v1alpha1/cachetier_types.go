@@ -1,0 +1,273 @@
+package v1alpha1
+
+import (
+	corev1 "k8s.io/api/core/v1"
+	networkingv1 "k8s.io/api/networking/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/runtime"
+)
+
+// CacheTier is a cache: a stack of levels, served by a Deployment and a Service of the same name.
+//
+// +kubebuilder:object:root=true
+// +kubebuilder:resource:shortName=cache;caches
+// +kubebuilder:subresource:status
+// +kubebuilder:subresource:scale:specpath=.spec.replicas,statuspath=.status.replicas,selectorpath=.status.selector
+// +kubebuilder:printcolumn:name="Type",type=string,JSONPath=`.spec.type`
+// +kubebuilder:printcolumn:name="Replicas",type=string,JSONPath=`.status.pods`
+// +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
+// +kubebuilder:printcolumn:name="Hit ratio",type=string,JSONPath=`.status.stats.hitRatio`,priority=1
+// +kubebuilder:printcolumn:name="Status",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].message`,priority=1
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+// +kubebuilder:validation:XValidation:rule="self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')",message="metadata.name must be at most 63 lower-case letters, digits and hyphens, and start with a letter"
+// +kubebuilder:validation:XValidation:rule="!self.metadata.name.matches('-redis-[0-9a-f]{10}$')",message="metadata.name must not end in -redis- and ten hex digits: managed Redis servers are named so"
+type CacheTier struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitempty"`
+
+	Spec CacheTierSpec `json:"spec"`
+	// +kubebuilder:default={observedGeneration:-1}
+	Status CacheTierStatus `json:"status,omitzero"`
+}
+
+// CacheTierList is a list of CacheTier.
+// +kubebuilder:object:root=true
+type CacheTierList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitempty"`
+	Items           []CacheTier `json:"items"`
+}
+
+// TierType is the shape of a tier's stack.
+// +kubebuilder:validation:Enum=Memory;Redis;Composite;PassThrough
+type TierType string
+
+// The tier types.
+const (
+	TypeMemory      TierType = "Memory"
+	TypeRedis       TierType = "Redis"
+	TypeComposite   TierType = "Composite"
+	TypePassThrough TierType = "PassThrough"
+)
+
+// CacheTierSpec is the cache that is wanted.
+//
+// +kubebuilder:validation:XValidation:rule="self.type == 'Memory' || !has(self.memory)",message="memory is only for type Memory; a Composite takes it under levels",fieldPath=".memory"
+// +kubebuilder:validation:XValidation:rule="self.type == 'Redis' || !has(self.redis)",message="redis is only for type Redis; a Composite takes it under levels",fieldPath=".redis"
+// +kubebuilder:validation:XValidation:rule="(self.type == 'Composite') == has(self.levels)",message="levels is needed for type Composite, and only there",fieldPath=".levels"
+type CacheTierSpec struct {
+	// Type is the shape of the stack. PassThrough stores nothing.
+	Type TierType `json:"type"`
+	// Replicas is the number of cache pods. With 0, the tier is a definition for others to use.
+	// +optional
+	// +kubebuilder:default=2
+	// +kubebuilder:validation:Minimum=0
+	Replicas *int32 `json:"replicas,omitempty"`
+	// TTL is the lifetime of values that bring none. Without it, such keys never expire.
+	// +optional
+	TTL Duration `json:"ttl,omitempty"`
+	// Memory tunes a tier of type Memory.
+	// +optional
+	Memory *MemoryLevel `json:"memory,omitempty"`
+	// Redis tunes a tier of type Redis.
+	// +optional
+	Redis *RedisLevel `json:"redis,omitempty"`
+	// Levels of a Composite, nearest first.
+	// +optional
+	// +kubebuilder:validation:MinItems=1
+	// +kubebuilder:validation:MaxItems=8
+	// +listType=atomic
+	Levels []Level `json:"levels,omitempty"`
+	// MaxValueSize bounds one value or response body. The default is 8Mi.
+	// +optional
+	// +kubebuilder:validation:XIntOrString
+	// +kubebuilder:validation:MaxLength=20
+	// +kubebuilder:validation:XValidation:rule="type(self) == int ? self >= 1024 && self <= 134217728 : self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$') && quantity(self).compareTo(quantity('1Ki')) >= 0 && quantity(self).compareTo(quantity('128Mi')) <= 0",message="must be a size from 1Ki to 128Mi, such as 8Mi (a small m means thousandths of a byte)"
+	MaxValueSize *resource.Quantity `json:"maxValueSize,omitempty"`
+	// Invalidation is how replicas keep their memory coherent.
+	// +optional
+	// +kubebuilder:default={mode:Acknowledged,maxStaleness:"5s"}
+	Invalidation Invalidation `json:"invalidation,omitzero"`
+	// Herd tunes loading. Nothing turns per-key locking off.
+	// +optional
+	Herd Herd `json:"herd,omitzero"`
+	// Origin turns on HTTP read-through.
+	// +optional
+	Origin *Origin `json:"origin,omitempty"`
+	// Auth is the token for the key API, RESP and PURGE.
+	// +optional
+	Auth Auth `json:"auth,omitzero"`
+	// TLS turns on TLS on the proxy, api and resp ports.
+	// +optional
+	TLS *TLS `json:"tls,omitempty"`
+	// AllowFrom is the NetworkPolicy peers that may reach the data ports. Without it there is no policy.
+	// +optional
+	// +kubebuilder:validation:MinItems=1
+	// +listType=atomic
+	AllowFrom []networkingv1.NetworkPolicyPeer `json:"allowFrom,omitempty"`
+	// Resources of the cache container. Memory that is not given follows from maxSize.
+	// +optional
+	Resources corev1.ResourceRequirements `json:"resources,omitzero"`
+	// PodTemplate is merged onto the cache pod as a strategic merge patch. The container is named cache.
+	// +optional
+	// +kubebuilder:pruning:PreserveUnknownFields
+	PodTemplate *runtime.RawExtension `json:"podTemplate,omitempty"`
+	// Suspend pauses reconciling. The pods go on serving.
+	// +optional
+	Suspend bool `json:"suspend,omitempty"`
+}
+
+// Level is one step of a Composite.
+//
+// +kubebuilder:validation:XValidation:rule="[has(self.memory), has(self.redis), has(self.tierRef)].exists_one(set, set)",message="a level is exactly one of memory, redis and tierRef; for defaults, write memory: {} or redis: {}"
+type Level struct {
+	// Memory is a level in each cache pod.
+	// +optional
+	Memory *MemoryLevel `json:"memory,omitempty"`
+	// Redis is a level that all pods share.
+	// +optional
+	Redis *RedisLevel `json:"redis,omitempty"`
+	// TierRef splices in another tier's levels. Its Redis and prefix are shared, and its memory settings copied.
+	// +optional
+	TierRef *Reference `json:"tierRef,omitempty"`
+}
+
+// MemoryLevel is a level in each cache pod.
+type MemoryLevel struct {
+	// MaxSize bounds keys, values and their overhead. The default is 128Mi.
+	// +optional
+	// +kubebuilder:validation:XIntOrString
+	// +kubebuilder:validation:MaxLength=20
+	// +kubebuilder:validation:XValidation:rule="type(self) == int ? self >= 16384 && self <= 1099511627776 : self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$') && quantity(self).compareTo(quantity('16Ki')) >= 0 && quantity(self).compareTo(quantity('1Ti')) <= 0",message="must be a size from 16Ki to 1Ti, such as 256Mi (a small m means thousandths of a byte)"
+	MaxSize *resource.Quantity `json:"maxSize,omitempty"`
+	// MaxEntries bounds the number of entries as well.
+	// +optional
+	// +kubebuilder:validation:Minimum=1
+	MaxEntries int32 `json:"maxEntries,omitempty"`
+	// TTL caps how long this level holds an entry.
+	// +optional
+	TTL Duration `json:"ttl,omitempty"`
+	// Expiration Sliding restarts the time at each read. An entry still never outlives a deeper level's.
+	// +optional
+	// +kubebuilder:default=Absolute
+	Expiration Expiration `json:"expiration,omitempty"`
+}
+
+// Expiration is whether reads extend an entry's time in memory.
+// +kubebuilder:validation:Enum=Absolute;Sliding
+type Expiration string
+
+// The kinds of expiration.
+const (
+	Absolute Expiration = "Absolute"
+	Sliding  Expiration = "Sliding"
+)
+
+// Invalidation is how replicas keep their memory coherent.
+//
+// +kubebuilder:validation:XValidation:rule="self.mode != 'None' || !has(self.channelRef)",message="mode None uses no channel",fieldPath=".channelRef"
+// +kubebuilder:validation:XValidation:rule="self.mode != 'Eventual' || !self.maxStaleness.matches('^([0.]+[a-z]+)+$')",message="0s needs mode Acknowledged",fieldPath=".maxStaleness"
+type Invalidation struct {
+	// ChannelRef is an InvalidationChannel to join, in place of a channel of the tier's own.
+	// +optional
+	ChannelRef *Reference `json:"channelRef,omitempty"`
+	// Mode Acknowledged makes a write wait for every replica, Eventual only for the publish; None has no channel.
+	// +optional
+	// +kubebuilder:default=Acknowledged
+	Mode InvalidationMode `json:"mode,omitempty"`
+	// MaxStaleness is how long a replica that is cut off goes on serving its memory.
+	// +optional
+	// +kubebuilder:default="5s"
+	MaxStaleness Duration `json:"maxStaleness,omitempty"`
+}
+
+// InvalidationMode is what a write waits for.
+// +kubebuilder:validation:Enum=Acknowledged;Eventual;None
+type InvalidationMode string
+
+// The invalidation modes.
+const (
+	ModeAcknowledged InvalidationMode = "Acknowledged"
+	ModeEventual     InvalidationMode = "Eventual"
+	ModeNone         InvalidationMode = "None"
+)
+
+// Herd tunes loading.
+type Herd struct {
+	// LoadTimeout bounds one load with its retries. The default is 30s, or as long as the origin's attempts may take.
+	// +optional
+	// +kubebuilder:validation:XValidation:rule="!self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') || duration(self) >= duration('1ms')",message="must be at least 1ms"
+	LoadTimeout Duration `json:"loadTimeout,omitempty"`
+	// LeaseTTL is how long a silent lease holder keeps others waiting. The default is 5s.
+	// +optional
+	// +kubebuilder:validation:XValidation:rule="!self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') || duration(self) >= duration('10ms')",message="must be at least 10ms"
+	LeaseTTL Duration `json:"leaseTTL,omitempty"`
+	// MaxConcurrentLoads bounds each pod's loads; more are refused. The default is 1024.
+	// +optional
+	// +kubebuilder:validation:Minimum=1
+	MaxConcurrentLoads int32 `json:"maxConcurrentLoads,omitempty"`
+	// MaxWaiters bounds each pod's callers that wait on a miss; more are refused. The default is 65536.
+	// +optional
+	// +kubebuilder:validation:Minimum=1
+	MaxWaiters int32 `json:"maxWaiters,omitempty"`
+	// RefreshAhead reloads a response in the background when it is read this close to its expiry.
+	// +optional
+	RefreshAhead Duration `json:"refreshAhead,omitempty"`
+	// StaleWhileRevalidate serves an expired response this long while it is reloaded, unless the origin says otherwise.
+	// +optional
+	StaleWhileRevalidate Duration `json:"staleWhileRevalidate,omitempty"`
+	// StaleIfError serves an expired response this long while the origin fails, unless the origin says otherwise.
+	// +optional
+	StaleIfError Duration `json:"staleIfError,omitempty"`
+	// NegativeTTL is the lifetime of a 404 or 410 that states none.
+	// +optional
+	NegativeTTL Duration `json:"negativeTTL,omitempty"`
+	// TTLJitter shortens each lifetime at random by up to this share, such as 10%.
+	// +optional
+	// +kubebuilder:validation:MaxLength=8
+	// +kubebuilder:validation:XValidation:rule="self.matches('^[0-9]{1,2}%$')",message="must be a whole percentage from 0% to 99%, such as 10%"
+	TTLJitter string `json:"ttlJitter,omitempty"`
+	// ImplicitLeases makes a RESP GET that misses wait for the SET of the first client that missed.
+	// +optional
+	ImplicitLeases bool `json:"implicitLeases,omitempty"`
+}
+
+// Origin is the HTTP service behind the proxy port.
+type Origin struct {
+	// URL is the base that request paths are appended to.
+	// +kubebuilder:validation:MaxLength=1024
+	// +kubebuilder:validation:XValidation:rule="self.matches('^https?://[^/?#@]+(/[^?#]*)?$') && isURL(self) && url(self).getHostname() != ''",message="must be an http or https URL with no credentials, query or fragment, such as http://catalog-api:8080"
+	URL string `json:"url"`
+	// Timeout bounds one attempt: the response's headers, and its body if that is to be stored. The default is 30s.
+	// +optional
+	// +kubebuilder:validation:XValidation:rule="!self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') || duration(self) >= duration('1ms')",message="must be at least 1ms"
+	Timeout Duration `json:"timeout,omitempty"`
+	// Retries is how often a load is tried again after a network error, a timeout, or a 500, 502, 503 or 504.
+	// +optional
+	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=10
+	Retries int32 `json:"retries,omitempty"`
+	// RetryBackoff is the pause before the first retry, which doubles each time. The default is 100ms.
+	// +optional
+	RetryBackoff Duration `json:"retryBackoff,omitempty"`
+	// CASecretRef is a Secret with ca.crt. The default is the image's public authorities.
+	// +optional
+	CASecretRef *SecretKeyReference `json:"caSecretRef,omitempty"`
+}
+
+// Auth is a tier's token.
+type Auth struct {
+	// SecretRef is a Secret with the token under token or password. Without it, one is generated.
+	// +optional
+	SecretRef *SecretKeyReference `json:"secretRef,omitempty"`
+	// Overlap is how long the previous token works after a change. The default is 10m.
+	// +optional
+	Overlap Duration `json:"overlap,omitempty"`
+}
+
+// TLS is the certificate of the data ports.
+type TLS struct {
+	// SecretRef is a Secret with tls.crt and tls.key, and optionally ca.crt for the binding.
+	SecretRef Reference `json:"secretRef"`
+}

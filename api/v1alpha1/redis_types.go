@@ -1,0 +1,116 @@
+package v1alpha1
+
+import (
+	"k8s.io/apimachinery/pkg/api/resource"
+	"k8s.io/apimachinery/pkg/runtime"
+)
+
+// RedisLevel is a level that all replicas share.
+//
+// +kubebuilder:validation:XValidation:rule="!(has(self.managed) && has(self.external))",message="set managed or external, not both"
+type RedisLevel struct {
+	// Managed tunes the Redis that the operator runs when external is not set.
+	// +optional
+	Managed *ManagedRedis `json:"managed,omitempty"`
+	// External is a Redis that you run.
+	// +optional
+	External *ExternalRedis `json:"external,omitempty"`
+	// Prefix places an entry at prefix:key. The default is NAMESPACE/NAME.
+	// +optional
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=200
+	// +kubebuilder:validation:XValidation:rule="self.matches('^[^{]*([{][^}]+[}](?s:.*))?$')",message="a { must start a whole hash tag, such as {shop}"
+	Prefix string `json:"prefix,omitempty"`
+	// Compression of new entries. Entries written with another stay readable. The default is none.
+	// +optional
+	// +kubebuilder:validation:Enum=None;Gzip;Deflate;Zstd;none;gzip;deflate;zstd
+	Compression string `json:"compression,omitempty"`
+	// OnFailure is what reads do while Redis fails: go on without it, or return an error.
+	// +optional
+	// +kubebuilder:default=Bypass
+	OnFailure FailurePolicy `json:"onFailure,omitempty"`
+}
+
+// FailurePolicy is what reads do while Redis fails.
+// +kubebuilder:validation:Enum=Bypass;Fail
+type FailurePolicy string
+
+// The failure policies.
+const (
+	Bypass FailurePolicy = "Bypass"
+	Fail   FailurePolicy = "Fail"
+)
+
+// ManagedRedis is one password-protected Redis pod that evicts when full and persists nothing.
+type ManagedRedis struct {
+	// MaxSize is Redis's maxmemory. The default is 256Mi, or 32Mi where it serves only a channel.
+	// +optional
+	// +kubebuilder:validation:XIntOrString
+	// +kubebuilder:validation:MaxLength=20
+	// +kubebuilder:validation:XValidation:rule="type(self) == int ? self >= 4194304 && self <= 1099511627776 : self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$') && quantity(self).compareTo(quantity('4Mi')) >= 0 && quantity(self).compareTo(quantity('1Ti')) <= 0",message="must be a size from 4Mi to 1Ti, such as 256Mi (a small m means thousandths of a byte)"
+	MaxSize *resource.Quantity `json:"maxSize,omitempty"`
+	// Image replaces the operator's Redis image. It needs redis-server 6.2 or later on its PATH.
+	// +optional
+	// +kubebuilder:validation:MaxLength=512
+	Image string `json:"image,omitempty"`
+	// PodTemplate is merged onto the Redis pod as a strategic merge patch. The container is named redis.
+	// +optional
+	// +kubebuilder:pruning:PreserveUnknownFields
+	PodTemplate *runtime.RawExtension `json:"podTemplate,omitempty"`
+}
+
+// ExternalRedis is a Redis that the operator only connects to.
+//
+// +kubebuilder:validation:XValidation:rule="(self.mode == 'Sentinel') == has(self.masterName)",message="masterName is needed in mode Sentinel, and only there",fieldPath=".masterName"
+// +kubebuilder:validation:XValidation:rule="self.mode != 'Standalone' || size(self.addresses) == 1",message="mode Standalone takes one address",fieldPath=".addresses"
+// +kubebuilder:validation:XValidation:rule="self.mode != 'Cluster' || !has(self.db) || self.db == 0",message="a Cluster has only db 0",fieldPath=".db"
+type ExternalRedis struct {
+	// Mode is how the Redis is deployed.
+	// +optional
+	// +kubebuilder:default=Standalone
+	Mode RedisMode `json:"mode,omitempty"`
+	// Addresses of the server, the sentinels, or some cluster nodes, as host:port or [IPv6]:port.
+	// +kubebuilder:validation:MinItems=1
+	// +kubebuilder:validation:MaxItems=16
+	// +kubebuilder:validation:items:MaxLength=260
+	// +kubebuilder:validation:items:XValidation:rule="self.matches('^([-._A-Za-z0-9]+|[[][:.0-9A-Fa-f]+[]]):[1-9][0-9]{0,4}$')",message="must be host:port or [IPv6]:port, with no scheme"
+	// +listType=atomic
+	Addresses []string `json:"addresses"`
+	// MasterName is the name that the sentinels know the master by.
+	// +optional
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=253
+	MasterName string `json:"masterName,omitempty"`
+	// DB is the database number.
+	// +optional
+	// +kubebuilder:validation:Minimum=0
+	DB int32 `json:"db,omitempty"`
+	// CredentialsSecretRef is a Secret with password, and optionally username, sentinelUsername and sentinelPassword.
+	// +optional
+	CredentialsSecretRef *Reference `json:"credentialsSecretRef,omitempty"`
+	// TLS, even if empty, turns TLS on.
+	// +optional
+	TLS *RedisTLS `json:"tls,omitempty"`
+}
+
+// RedisMode is how an external Redis is deployed.
+// +kubebuilder:validation:Enum=Standalone;Sentinel;Cluster
+type RedisMode string
+
+// The Redis modes.
+const (
+	Standalone RedisMode = "Standalone"
+	Sentinel   RedisMode = "Sentinel"
+	Cluster    RedisMode = "Cluster"
+)
+
+// RedisTLS is how an external Redis is verified.
+type RedisTLS struct {
+	// CASecretRef is a Secret with ca.crt. The default is the image's public authorities.
+	// +optional
+	CASecretRef *SecretKeyReference `json:"caSecretRef,omitempty"`
+	// ServerName is the name to expect in the certificate, if it is not the address's.
+	// +optional
+	// +kubebuilder:validation:MaxLength=253
+	ServerName string `json:"serverName,omitempty"`
+}

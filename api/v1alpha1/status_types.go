@@ -1,0 +1,104 @@
+package v1alpha1
+
+import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+// Observed is the part of a status that both kinds have.
+type Observed struct {
+	// ObservedGeneration is the generation that the conditions describe.
+	// +optional
+	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
+	// Conditions are Ready, and those that it is derived from.
+	// +optional
+	// +listType=map
+	// +listMapKey=type
+	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// CacheTierStatus is the cache that is running.
+type CacheTierStatus struct {
+	Observed `json:",inline"`
+	// Levels is the resolved stack, nearest first.
+	// +optional
+	// +listType=atomic
+	Levels []string `json:"levels,omitempty"`
+	// Channel is the pub/sub channel in use, with its mode and Redis.
+	// +optional
+	Channel string `json:"channel,omitempty"`
+	// ChannelRef is the InvalidationChannel in use, if the channel is one.
+	// +optional
+	ChannelRef *Reference `json:"channelRef,omitempty"`
+	// HerdProtection is how far one load reaches: Pod or Tier.
+	// +optional
+	HerdProtection string `json:"herdProtection,omitempty"`
+	// Endpoints are the addresses of the Service.
+	// +optional
+	Endpoints Endpoints `json:"endpoints,omitzero"`
+	// Binding is the Secret that tells clients how to connect.
+	// +optional
+	Binding *Reference `json:"binding,omitempty"`
+	// Replicas is the number of cache pods.
+	// +optional
+	Replicas int32 `json:"replicas"`
+	// ReadyReplicas is the number of those that are ready.
+	// +optional
+	ReadyReplicas int32 `json:"readyReplicas"`
+	// Pods is ready and wanted pods, such as 2/3.
+	// +optional
+	Pods string `json:"pods,omitempty"`
+	// Selector matches the cache pods.
+	// +optional
+	Selector string `json:"selector,omitempty"`
+	// Stats is summed over the running pods, each since its start.
+	// +optional
+	Stats *TierStats `json:"stats,omitempty"`
+}
+
+// Endpoints are the addresses of a tier's Service.
+type Endpoints struct {
+	// Proxy reads through to the origin.
+	// +optional
+	Proxy string `json:"proxy,omitempty"`
+	// API is the key API.
+	// +optional
+	API string `json:"api,omitempty"`
+	// RESP is the Redis protocol.
+	// +optional
+	RESP string `json:"resp,omitempty"`
+}
+
+// TierStats is live figures.
+type TierStats struct {
+	// HitRatio is hits among all answers, such as 97.5%.
+	// +optional
+	HitRatio string `json:"hitRatio,omitempty"`
+	// Entries is the number in the pods' memory.
+	Entries int64 `json:"entries"`
+	// Memory is what those entries count against maxSize.
+	Memory string `json:"memory"`
+	// Loads is the number of loads from the origin.
+	Loads int64 `json:"loads"`
+	// LoadsSaved is the misses that another caller's load answered.
+	LoadsSaved int64 `json:"loadsSaved"`
+	// Subscribers is the number of pods that are connected to the channel.
+	Subscribers int32 `json:"subscribers"`
+	// PodsReporting is the number of pods that answered.
+	PodsReporting int32 `json:"podsReporting"`
+}
+
+// InvalidationChannelStatus is the channel that is running.
+type InvalidationChannelStatus struct {
+	Observed `json:",inline"`
+	// Channel is the pub/sub name.
+	// +optional
+	Channel string `json:"channel,omitempty"`
+	// Redis is where the channel lives.
+	// +optional
+	Redis string `json:"redis,omitempty"`
+	// Tiers are those that use the channel.
+	// +optional
+	// +listType=atomic
+	Tiers []string `json:"tiers,omitempty"`
+	// Subscribers is the number of their pods that are connected.
+	// +optional
+	Subscribers int32 `json:"subscribers"`
+}

@@ -1,0 +1,18 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ include "cachetier.name" . }}-operator
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "cachetier.labels" . | nindent 4 }}
+{{- include "cachetier.grant" (dict "root" . "suffix" "leader-election" "file" "files/leader_election_role.yaml" "namespace" .Release.Namespace) }}
+{{- range .Values.namespaces | default (list "") }}
+{{- include "cachetier.grant" (dict "root" $ "suffix" "operator" "file" "files/role.yaml" "namespace" .) }}
+{{- end }}
+{{- if not .Values.namespaces }}
+{{- range list "view" "edit" }}
+{{- $role := $.Files.Get (printf "files/%s_role.yaml" .) | fromYaml }}
+{{- $_ := set $role.metadata "name" (printf "%s-%s" (include "cachetier.name" $) .) }}
+---
+{{ toYaml $role }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,1206 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    controller-gen.kubebuilder.io/version: v0.23.0
+  name: cachetiers.cachetier.dev
+spec:
+  group: cachetier.dev
+  names:
+    kind: CacheTier
+    listKind: CacheTierList
+    plural: cachetiers
+    shortNames:
+    - cache
+    - caches
+    singular: cachetier
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.type
+      name: Type
+      type: string
+    - jsonPath: .status.pods
+      name: Replicas
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.stats.hitRatio
+      name: Hit ratio
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Status
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: 'CacheTier is a cache: a stack of levels, served by a Deployment
+          and a Service of the same name.'
+        properties:
+          apiVersion:
+            description: |-
+              APIVersion defines the versioned schema of this representation of an object.
+              Servers should convert recognized schemas to the latest internal value, and
+              may reject unrecognized values.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#resources
+            type: string
+          kind:
+            description: |-
+              Kind is a string value representing the REST resource this object represents.
+              Servers may infer this from the endpoint the client submits requests to.
+              Cannot be updated.
+              In CamelCase.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#types-kinds
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: CacheTierSpec is the cache that is wanted.
+            properties:
+              allowFrom:
+                description: AllowFrom is the NetworkPolicy peers that may reach the
+                  data ports. Without it there is no policy.
+                items:
+                  description: |-
+                    NetworkPolicyPeer describes a peer to allow traffic to/from. Only certain combinations of
+                    fields are allowed
+                  properties:
+                    ipBlock:
+                      description: |-
+                        ipBlock defines policy on a particular IPBlock. If this field is set then
+                        neither of the other fields can be.
+                      properties:
+                        cidr:
+                          description: |-
+                            cidr is a string representing the IPBlock
+                            Valid examples are "192.168.1.0/24" or "2001:db8::/64"
+                          type: string
+                        except:
+                          description: |-
+                            except is a slice of CIDRs that should not be included within an IPBlock
+                            Valid examples are "192.168.1.0/24" or "2001:db8::/64"
+                            Except values will be rejected if they are outside the cidr range
+                          items:
+                            type: string
+                          type: array
+                          x-kubernetes-list-type: atomic
+                      required:
+                      - cidr
+                      type: object
+                    namespaceSelector:
+                      description: |-
+                        namespaceSelector selects namespaces using cluster-scoped labels. This field follows
+                        standard label selector semantics; if present but empty, it selects all namespaces.
+
+                        If podSelector is also set, then the NetworkPolicyPeer as a whole selects
+                        the pods matching podSelector in the namespaces selected by namespaceSelector.
+                        Otherwise it selects all pods in the namespaces selected by namespaceSelector.
+                      properties:
+                        matchExpressions:
+                          description: matchExpressions is a list of label selector
+                            requirements. The requirements are ANDed.
+                          items:
+                            description: |-
+                              A label selector requirement is a selector that contains values, a key, and an operator that
+                              relates the key and values.
+                            properties:
+                              key:
+                                description: key is the label key that the selector
+                                  applies to.
+                                type: string
+                              operator:
+                                description: |-
+                                  operator represents a key's relationship to a set of values.
+                                  Valid operators are In, NotIn, Exists and DoesNotExist.
+                                type: string
+                              values:
+                                description: |-
+                                  values is an array of string values. If the operator is In or NotIn,
+                                  the values array must be non-empty. If the operator is Exists or DoesNotExist,
+                                  the values array must be empty. This array is replaced during a strategic
+                                  merge patch.
+                                items:
+                                  type: string
+                                type: array
+                                x-kubernetes-list-type: atomic
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          type: array
+                          x-kubernetes-list-type: atomic
+                        matchLabels:
+                          additionalProperties:
+                            type: string
+                          description: |-
+                            matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels
+                            map is equivalent to an element of matchExpressions, whose key field is "key", the
+                            operator is "In", and the values array contains only "value". The requirements are ANDed.
+                          type: object
+                      type: object
+                      x-kubernetes-map-type: atomic
+                    podSelector:
+                      description: |-
+                        podSelector is a label selector which selects pods. This field follows standard label
+                        selector semantics; if present but empty, it selects all pods.
+
+                        If namespaceSelector is also set, then the NetworkPolicyPeer as a whole selects
+                        the pods matching podSelector in the Namespaces selected by NamespaceSelector.
+                        Otherwise it selects the pods matching podSelector in the policy's own namespace.
+                      properties:
+                        matchExpressions:
+                          description: matchExpressions is a list of label selector
+                            requirements. The requirements are ANDed.
+                          items:
+                            description: |-
+                              A label selector requirement is a selector that contains values, a key, and an operator that
+                              relates the key and values.
+                            properties:
+                              key:
+                                description: key is the label key that the selector
+                                  applies to.
+                                type: string
+                              operator:
+                                description: |-
+                                  operator represents a key's relationship to a set of values.
+                                  Valid operators are In, NotIn, Exists and DoesNotExist.
+                                type: string
+                              values:
+                                description: |-
+                                  values is an array of string values. If the operator is In or NotIn,
+                                  the values array must be non-empty. If the operator is Exists or DoesNotExist,
+                                  the values array must be empty. This array is replaced during a strategic
+                                  merge patch.
+                                items:
+                                  type: string
+                                type: array
+                                x-kubernetes-list-type: atomic
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          type: array
+                          x-kubernetes-list-type: atomic
+                        matchLabels:
+                          additionalProperties:
+                            type: string
+                          description: |-
+                            matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels
+                            map is equivalent to an element of matchExpressions, whose key field is "key", the
+                            operator is "In", and the values array contains only "value". The requirements are ANDed.
+                          type: object
+                      type: object
+                      x-kubernetes-map-type: atomic
+                  type: object
+                minItems: 1
+                type: array
+                x-kubernetes-list-type: atomic
+              auth:
+                description: Auth is the token for the key API, RESP and PURGE.
+                properties:
+                  overlap:
+                    description: Overlap is how long the previous token works after
+                      a change. The default is 10m.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  secretRef:
+                    description: SecretRef is a Secret with the token under token
+                      or password. Without it, one is generated.
+                    properties:
+                      key:
+                        description: Key in the Secret, if it is not the usual one.
+                        maxLength: 253
+                        type: string
+                      name:
+                        description: Name of the object.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                type: object
+              herd:
+                description: Herd tunes loading. Nothing turns per-key locking off.
+                properties:
+                  implicitLeases:
+                    description: ImplicitLeases makes a RESP GET that misses wait
+                      for the SET of the first client that missed.
+                    type: boolean
+                  leaseTTL:
+                    description: LeaseTTL is how long a silent lease holder keeps
+                      others waiting. The default is 5s.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be at least 10ms
+                      rule: '!self.matches(''^([0-9]+([.][0-9]+)?(ms|s|m|h))+$'')
+                        || duration(self) >= duration(''10ms'')'
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  loadTimeout:
+                    description: LoadTimeout bounds one load with its retries. The
+                      default is 30s, or as long as the origin's attempts may take.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be at least 1ms
+                      rule: '!self.matches(''^([0-9]+([.][0-9]+)?(ms|s|m|h))+$'')
+                        || duration(self) >= duration(''1ms'')'
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  maxConcurrentLoads:
+                    description: MaxConcurrentLoads bounds each pod's loads; more
+                      are refused. The default is 1024.
+                    format: int32
+                    minimum: 1
+                    type: integer
+                  maxWaiters:
+                    description: MaxWaiters bounds each pod's callers that wait on
+                      a miss; more are refused. The default is 65536.
+                    format: int32
+                    minimum: 1
+                    type: integer
+                  negativeTTL:
+                    description: NegativeTTL is the lifetime of a 404 or 410 that
+                      states none.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  refreshAhead:
+                    description: RefreshAhead reloads a response in the background
+                      when it is read this close to its expiry.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  staleIfError:
+                    description: StaleIfError serves an expired response this long
+                      while the origin fails, unless the origin says otherwise.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  staleWhileRevalidate:
+                    description: StaleWhileRevalidate serves an expired response this
+                      long while it is reloaded, unless the origin says otherwise.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  ttlJitter:
+                    description: TTLJitter shortens each lifetime at random by up
+                      to this share, such as 10%.
+                    maxLength: 8
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a whole percentage from 0% to 99%, such as
+                        10%
+                      rule: self.matches('^[0-9]{1,2}%$')
+                type: object
+              invalidation:
+                default:
+                  maxStaleness: 5s
+                  mode: Acknowledged
+                description: Invalidation is how replicas keep their memory coherent.
+                properties:
+                  channelRef:
+                    description: ChannelRef is an InvalidationChannel to join, in
+                      place of a channel of the tier's own.
+                    properties:
+                      name:
+                        description: Name of the object.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  maxStaleness:
+                    default: 5s
+                    description: MaxStaleness is how long a replica that is cut off
+                      goes on serving its memory.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  mode:
+                    default: Acknowledged
+                    description: Mode Acknowledged makes a write wait for every replica,
+                      Eventual only for the publish; None has no channel.
+                    enum:
+                    - Acknowledged
+                    - Eventual
+                    - None
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .channelRef
+                  message: mode None uses no channel
+                  rule: self.mode != 'None' || !has(self.channelRef)
+                - fieldPath: .maxStaleness
+                  message: 0s needs mode Acknowledged
+                  rule: self.mode != 'Eventual' || !self.maxStaleness.matches('^([0.]+[a-z]+)+$')
+              levels:
+                description: Levels of a Composite, nearest first.
+                items:
+                  description: Level is one step of a Composite.
+                  properties:
+                    memory:
+                      description: Memory is a level in each cache pod.
+                      properties:
+                        expiration:
+                          default: Absolute
+                          description: Expiration Sliding restarts the time at each
+                            read. An entry still never outlives a deeper level's.
+                          enum:
+                          - Absolute
+                          - Sliding
+                          type: string
+                        maxEntries:
+                          description: MaxEntries bounds the number of entries as
+                            well.
+                          format: int32
+                          minimum: 1
+                          type: integer
+                        maxSize:
+                          anyOf:
+                          - type: integer
+                          - type: string
+                          description: MaxSize bounds keys, values and their overhead.
+                            The default is 128Mi.
+                          maxLength: 20
+                          pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: must be a size from 16Ki to 1Ti, such as 256Mi
+                              (a small m means thousandths of a byte)
+                            rule: 'type(self) == int ? self >= 16384 && self <= 1099511627776
+                              : self.matches(''^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$'')
+                              && quantity(self).compareTo(quantity(''16Ki'')) >= 0
+                              && quantity(self).compareTo(quantity(''1Ti'')) <= 0'
+                        ttl:
+                          description: TTL caps how long this level holds an entry.
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration such as 500ms, 30s, 5m or
+                              1h30m (a day is 24h)
+                            rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                              && duration(self) <= duration('876000h')
+                      type: object
+                    redis:
+                      description: Redis is a level that all pods share.
+                      properties:
+                        compression:
+                          description: Compression of new entries. Entries written
+                            with another stay readable. The default is none.
+                          enum:
+                          - None
+                          - Gzip
+                          - Deflate
+                          - Zstd
+                          - none
+                          - gzip
+                          - deflate
+                          - zstd
+                          type: string
+                        external:
+                          description: External is a Redis that you run.
+                          properties:
+                            addresses:
+                              description: Addresses of the server, the sentinels,
+                                or some cluster nodes, as host:port or [IPv6]:port.
+                              items:
+                                maxLength: 260
+                                type: string
+                                x-kubernetes-validations:
+                                - message: must be host:port or [IPv6]:port, with
+                                    no scheme
+                                  rule: self.matches('^([-._A-Za-z0-9]+|[[][:.0-9A-Fa-f]+[]]):[1-9][0-9]{0,4}$')
+                              maxItems: 16
+                              minItems: 1
+                              type: array
+                              x-kubernetes-list-type: atomic
+                            credentialsSecretRef:
+                              description: CredentialsSecretRef is a Secret with password,
+                                and optionally username, sentinelUsername and sentinelPassword.
+                              properties:
+                                name:
+                                  description: Name of the object.
+                                  maxLength: 253
+                                  minLength: 1
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                              required:
+                              - name
+                              type: object
+                            db:
+                              description: DB is the database number.
+                              format: int32
+                              minimum: 0
+                              type: integer
+                            masterName:
+                              description: MasterName is the name that the sentinels
+                                know the master by.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            mode:
+                              default: Standalone
+                              description: Mode is how the Redis is deployed.
+                              enum:
+                              - Standalone
+                              - Sentinel
+                              - Cluster
+                              type: string
+                            tls:
+                              description: TLS, even if empty, turns TLS on.
+                              properties:
+                                caSecretRef:
+                                  description: CASecretRef is a Secret with ca.crt.
+                                    The default is the image's public authorities.
+                                  properties:
+                                    key:
+                                      description: Key in the Secret, if it is not
+                                        the usual one.
+                                      maxLength: 253
+                                      type: string
+                                    name:
+                                      description: Name of the object.
+                                      maxLength: 253
+                                      minLength: 1
+                                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                      type: string
+                                  required:
+                                  - name
+                                  type: object
+                                serverName:
+                                  description: ServerName is the name to expect in
+                                    the certificate, if it is not the address's.
+                                  maxLength: 253
+                                  type: string
+                              type: object
+                          required:
+                          - addresses
+                          type: object
+                          x-kubernetes-validations:
+                          - fieldPath: .masterName
+                            message: masterName is needed in mode Sentinel, and only
+                              there
+                            rule: (self.mode == 'Sentinel') == has(self.masterName)
+                          - fieldPath: .addresses
+                            message: mode Standalone takes one address
+                            rule: self.mode != 'Standalone' || size(self.addresses)
+                              == 1
+                          - fieldPath: .db
+                            message: a Cluster has only db 0
+                            rule: self.mode != 'Cluster' || !has(self.db) || self.db
+                              == 0
+                        managed:
+                          description: Managed tunes the Redis that the operator runs
+                            when external is not set.
+                          properties:
+                            image:
+                              description: Image replaces the operator's Redis image.
+                                It needs redis-server 6.2 or later on its PATH.
+                              maxLength: 512
+                              type: string
+                            maxSize:
+                              anyOf:
+                              - type: integer
+                              - type: string
+                              description: MaxSize is Redis's maxmemory. The default
+                                is 256Mi, or 32Mi where it serves only a channel.
+                              maxLength: 20
+                              pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                              x-kubernetes-int-or-string: true
+                              x-kubernetes-validations:
+                              - message: must be a size from 4Mi to 1Ti, such as 256Mi
+                                  (a small m means thousandths of a byte)
+                                rule: 'type(self) == int ? self >= 4194304 && self
+                                  <= 1099511627776 : self.matches(''^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$'')
+                                  && quantity(self).compareTo(quantity(''4Mi'')) >=
+                                  0 && quantity(self).compareTo(quantity(''1Ti''))
+                                  <= 0'
+                            podTemplate:
+                              description: PodTemplate is merged onto the Redis pod
+                                as a strategic merge patch. The container is named
+                                redis.
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                          type: object
+                        onFailure:
+                          default: Bypass
+                          description: 'OnFailure is what reads do while Redis fails:
+                            go on without it, or return an error.'
+                          enum:
+                          - Bypass
+                          - Fail
+                          type: string
+                        prefix:
+                          description: Prefix places an entry at prefix:key. The default
+                            is NAMESPACE/NAME.
+                          maxLength: 200
+                          minLength: 1
+                          type: string
+                          x-kubernetes-validations:
+                          - message: a { must start a whole hash tag, such as {shop}
+                            rule: self.matches('^[^{]*([{][^}]+[}](?s:.*))?$')
+                      type: object
+                      x-kubernetes-validations:
+                      - message: set managed or external, not both
+                        rule: '!(has(self.managed) && has(self.external))'
+                    tierRef:
+                      description: TierRef splices in another tier's levels. Its Redis
+                        and prefix are shared, and its memory settings copied.
+                      properties:
+                        name:
+                          description: Name of the object.
+                          maxLength: 253
+                          minLength: 1
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - name
+                      type: object
+                  type: object
+                  x-kubernetes-validations:
+                  - message: 'a level is exactly one of memory, redis and tierRef;
+                      for defaults, write memory: {} or redis: {}'
+                    rule: '[has(self.memory), has(self.redis), has(self.tierRef)].exists_one(set,
+                      set)'
+                maxItems: 8
+                minItems: 1
+                type: array
+                x-kubernetes-list-type: atomic
+              maxValueSize:
+                anyOf:
+                - type: integer
+                - type: string
+                description: MaxValueSize bounds one value or response body. The default
+                  is 8Mi.
+                maxLength: 20
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a size from 1Ki to 128Mi, such as 8Mi (a small
+                    m means thousandths of a byte)
+                  rule: 'type(self) == int ? self >= 1024 && self <= 134217728 : self.matches(''^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$'')
+                    && quantity(self).compareTo(quantity(''1Ki'')) >= 0 && quantity(self).compareTo(quantity(''128Mi''))
+                    <= 0'
+              memory:
+                description: Memory tunes a tier of type Memory.
+                properties:
+                  expiration:
+                    default: Absolute
+                    description: Expiration Sliding restarts the time at each read.
+                      An entry still never outlives a deeper level's.
+                    enum:
+                    - Absolute
+                    - Sliding
+                    type: string
+                  maxEntries:
+                    description: MaxEntries bounds the number of entries as well.
+                    format: int32
+                    minimum: 1
+                    type: integer
+                  maxSize:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    description: MaxSize bounds keys, values and their overhead. The
+                      default is 128Mi.
+                    maxLength: 20
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size from 16Ki to 1Ti, such as 256Mi (a small
+                        m means thousandths of a byte)
+                      rule: 'type(self) == int ? self >= 16384 && self <= 1099511627776
+                        : self.matches(''^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$'')
+                        && quantity(self).compareTo(quantity(''16Ki'')) >= 0 && quantity(self).compareTo(quantity(''1Ti''))
+                        <= 0'
+                  ttl:
+                    description: TTL caps how long this level holds an entry.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                type: object
+              origin:
+                description: Origin turns on HTTP read-through.
+                properties:
+                  caSecretRef:
+                    description: CASecretRef is a Secret with ca.crt. The default
+                      is the image's public authorities.
+                    properties:
+                      key:
+                        description: Key in the Secret, if it is not the usual one.
+                        maxLength: 253
+                        type: string
+                      name:
+                        description: Name of the object.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  retries:
+                    description: Retries is how often a load is tried again after
+                      a network error, a timeout, or a 500, 502, 503 or 504.
+                    format: int32
+                    maximum: 10
+                    minimum: 0
+                    type: integer
+                  retryBackoff:
+                    description: RetryBackoff is the pause before the first retry,
+                      which doubles each time. The default is 100ms.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  timeout:
+                    description: 'Timeout bounds one attempt: the response''s headers,
+                      and its body if that is to be stored. The default is 30s.'
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be at least 1ms
+                      rule: '!self.matches(''^([0-9]+([.][0-9]+)?(ms|s|m|h))+$'')
+                        || duration(self) >= duration(''1ms'')'
+                    - message: must be a duration such as 500ms, 30s, 5m or 1h30m
+                        (a day is 24h)
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                        <= duration('876000h')
+                  url:
+                    description: URL is the base that request paths are appended to.
+                    maxLength: 1024
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be an http or https URL with no credentials, query
+                        or fragment, such as http://catalog-api:8080
+                      rule: self.matches('^https?://[^/?#@]+(/[^?#]*)?$') && isURL(self)
+                        && url(self).getHostname() != ''
+                required:
+                - url
+                type: object
+              podTemplate:
+                description: PodTemplate is merged onto the cache pod as a strategic
+                  merge patch. The container is named cache.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              redis:
+                description: Redis tunes a tier of type Redis.
+                properties:
+                  compression:
+                    description: Compression of new entries. Entries written with
+                      another stay readable. The default is none.
+                    enum:
+                    - None
+                    - Gzip
+                    - Deflate
+                    - Zstd
+                    - none
+                    - gzip
+                    - deflate
+                    - zstd
+                    type: string
+                  external:
+                    description: External is a Redis that you run.
+                    properties:
+                      addresses:
+                        description: Addresses of the server, the sentinels, or some
+                          cluster nodes, as host:port or [IPv6]:port.
+                        items:
+                          maxLength: 260
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be host:port or [IPv6]:port, with no scheme
+                            rule: self.matches('^([-._A-Za-z0-9]+|[[][:.0-9A-Fa-f]+[]]):[1-9][0-9]{0,4}$')
+                        maxItems: 16
+                        minItems: 1
+                        type: array
+                        x-kubernetes-list-type: atomic
+                      credentialsSecretRef:
+                        description: CredentialsSecretRef is a Secret with password,
+                          and optionally username, sentinelUsername and sentinelPassword.
+                        properties:
+                          name:
+                            description: Name of the object.
+                            maxLength: 253
+                            minLength: 1
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      db:
+                        description: DB is the database number.
+                        format: int32
+                        minimum: 0
+                        type: integer
+                      masterName:
+                        description: MasterName is the name that the sentinels know
+                          the master by.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      mode:
+                        default: Standalone
+                        description: Mode is how the Redis is deployed.
+                        enum:
+                        - Standalone
+                        - Sentinel
+                        - Cluster
+                        type: string
+                      tls:
+                        description: TLS, even if empty, turns TLS on.
+                        properties:
+                          caSecretRef:
+                            description: CASecretRef is a Secret with ca.crt. The
+                              default is the image's public authorities.
+                            properties:
+                              key:
+                                description: Key in the Secret, if it is not the usual
+                                  one.
+                                maxLength: 253
+                                type: string
+                              name:
+                                description: Name of the object.
+                                maxLength: 253
+                                minLength: 1
+                                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - name
+                            type: object
+                          serverName:
+                            description: ServerName is the name to expect in the certificate,
+                              if it is not the address's.
+                            maxLength: 253
+                            type: string
+                        type: object
+                    required:
+                    - addresses
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .masterName
+                      message: masterName is needed in mode Sentinel, and only there
+                      rule: (self.mode == 'Sentinel') == has(self.masterName)
+                    - fieldPath: .addresses
+                      message: mode Standalone takes one address
+                      rule: self.mode != 'Standalone' || size(self.addresses) == 1
+                    - fieldPath: .db
+                      message: a Cluster has only db 0
+                      rule: self.mode != 'Cluster' || !has(self.db) || self.db ==
+                        0
+                  managed:
+                    description: Managed tunes the Redis that the operator runs when
+                      external is not set.
+                    properties:
+                      image:
+                        description: Image replaces the operator's Redis image. It
+                          needs redis-server 6.2 or later on its PATH.
+                        maxLength: 512
+                        type: string
+                      maxSize:
+                        anyOf:
+                        - type: integer
+                        - type: string
+                        description: MaxSize is Redis's maxmemory. The default is
+                          256Mi, or 32Mi where it serves only a channel.
+                        maxLength: 20
+                        pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: must be a size from 4Mi to 1Ti, such as 256Mi (a
+                            small m means thousandths of a byte)
+                          rule: 'type(self) == int ? self >= 4194304 && self <= 1099511627776
+                            : self.matches(''^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$'')
+                            && quantity(self).compareTo(quantity(''4Mi'')) >= 0 &&
+                            quantity(self).compareTo(quantity(''1Ti'')) <= 0'
+                      podTemplate:
+                        description: PodTemplate is merged onto the Redis pod as a
+                          strategic merge patch. The container is named redis.
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                    type: object
+                  onFailure:
+                    default: Bypass
+                    description: 'OnFailure is what reads do while Redis fails: go
+                      on without it, or return an error.'
+                    enum:
+                    - Bypass
+                    - Fail
+                    type: string
+                  prefix:
+                    description: Prefix places an entry at prefix:key. The default
+                      is NAMESPACE/NAME.
+                    maxLength: 200
+                    minLength: 1
+                    type: string
+                    x-kubernetes-validations:
+                    - message: a { must start a whole hash tag, such as {shop}
+                      rule: self.matches('^[^{]*([{][^}]+[}](?s:.*))?$')
+                type: object
+                x-kubernetes-validations:
+                - message: set managed or external, not both
+                  rule: '!(has(self.managed) && has(self.external))'
+              replicas:
+                default: 2
+                description: Replicas is the number of cache pods. With 0, the tier
+                  is a definition for others to use.
+                format: int32
+                minimum: 0
+                type: integer
+              resources:
+                description: Resources of the cache container. Memory that is not
+                  given follows from maxSize.
+                properties:
+                  claims:
+                    description: |-
+                      Claims lists the names of resources, defined in spec.resourceClaims,
+                      that are used by this container.
+
+                      This field depends on the
+                      DynamicResourceAllocation feature gate.
+
+                      This field is immutable. It can only be set for containers.
+                    items:
+                      description: ResourceClaim references one entry in PodSpec.ResourceClaims.
+                      properties:
+                        name:
+                          description: |-
+                            Name must match the name of one entry in pod.spec.resourceClaims of
+                            the Pod where this field is used. It makes that resource available
+                            inside a container.
+                          type: string
+                        request:
+                          description: |-
+                            Request is the name chosen for a request in the referenced claim.
+                            If empty, everything from the claim is made available, otherwise
+                            only the result of this request.
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                  limits:
+                    additionalProperties:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                      x-kubernetes-int-or-string: true
+                    description: |-
+                      Limits describes the maximum amount of compute resources allowed.
+                      More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/
+                    type: object
+                  requests:
+                    additionalProperties:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                      x-kubernetes-int-or-string: true
+                    description: |-
+                      Requests describes the minimum amount of compute resources required.
+                      If Requests is omitted for a container, it defaults to Limits if that is explicitly specified,
+                      otherwise to an implementation-defined value. Requests cannot exceed Limits.
+                      More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/
+                    type: object
+                type: object
+              suspend:
+                description: Suspend pauses reconciling. The pods go on serving.
+                type: boolean
+              tls:
+                description: TLS turns on TLS on the proxy, api and resp ports.
+                properties:
+                  secretRef:
+                    description: SecretRef is a Secret with tls.crt and tls.key, and
+                      optionally ca.crt for the binding.
+                    properties:
+                      name:
+                        description: Name of the object.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                required:
+                - secretRef
+                type: object
+              ttl:
+                description: TTL is the lifetime of values that bring none. Without
+                  it, such keys never expire.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 30s, 5m or 1h30m (a day
+                    is 24h)
+                  rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
+                    <= duration('876000h')
+              type:
+                description: Type is the shape of the stack. PassThrough stores nothing.
+                enum:
+                - Memory
+                - Redis
+                - Composite
+                - PassThrough
+                type: string
+            required:
+            - type
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .memory
+              message: memory is only for type Memory; a Composite takes it under
+                levels
+              rule: self.type == 'Memory' || !has(self.memory)
+            - fieldPath: .redis
+              message: redis is only for type Redis; a Composite takes it under levels
+              rule: self.type == 'Redis' || !has(self.redis)
+            - fieldPath: .levels
+              message: levels is needed for type Composite, and only there
+              rule: (self.type == 'Composite') == has(self.levels)
+          status:
+            default:
+              observedGeneration: -1
+            description: CacheTierStatus is the cache that is running.
+            properties:
+              binding:
+                description: Binding is the Secret that tells clients how to connect.
+                properties:
+                  name:
+                    description: Name of the object.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - name
+                type: object
+              channel:
+                description: Channel is the pub/sub channel in use, with its mode
+                  and Redis.
+                type: string
+              channelRef:
+                description: ChannelRef is the InvalidationChannel in use, if the
+                  channel is one.
+                properties:
+                  name:
+                    description: Name of the object.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - name
+                type: object
+              conditions:
+                description: Conditions are Ready, and those that it is derived from.
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: |-
+                        lastTransitionTime is the last time the condition transitioned from one status to another.
+                        This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: |-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      maxLength: 32768
+                      type: string
+                    observedGeneration:
+                      description: |-
+                        observedGeneration represents the .metadata.generation that the condition was set based upon.
+                        For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date
+                        with respect to the current state of the instance.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    reason:
+                      description: |-
+                        reason contains a programmatic identifier indicating the reason for the condition's last transition.
+                        Producers of specific condition types may define expected values and meanings for this field,
+                        and whether the values are considered a guaranteed API.
+                        The value should be a CamelCase string.
+                        This field may not be empty.
+                      maxLength: 1024
+                      minLength: 1
+                      pattern: ^[A-Za-z]([A-Za-z0-9_,:]*[A-Za-z0-9_])?$
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      enum:
+                      - "True"
+                      - "False"
+                      - Unknown
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      maxLength: 316
+                      pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?(([A-Za-z0-9][-A-Za-z0-9_.]*)?[A-Za-z0-9])$
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              endpoints:
+                description: Endpoints are the addresses of the Service.
+                properties:
+                  api:
+                    description: API is the key API.
+                    type: string
+                  proxy:
+                    description: Proxy reads through to the origin.
+                    type: string
+                  resp:
+                    description: RESP is the Redis protocol.
+                    type: string
+                type: object
+              herdProtection:
+                description: 'HerdProtection is how far one load reaches: Pod or Tier.'
+                type: string
+              levels:
+                description: Levels is the resolved stack, nearest first.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: atomic
+              observedGeneration:
+                description: ObservedGeneration is the generation that the conditions
+                  describe.
+                format: int64
+                type: integer
+              pods:
+                description: Pods is ready and wanted pods, such as 2/3.
+                type: string
+              readyReplicas:
+                description: ReadyReplicas is the number of those that are ready.
+                format: int32
+                type: integer
+              replicas:
+                description: Replicas is the number of cache pods.
+                format: int32
+                type: integer
+              selector:
+                description: Selector matches the cache pods.
+                type: string
+              stats:
+                description: Stats is summed over the running pods, each since its
+                  start.
+                properties:
+                  entries:
+                    description: Entries is the number in the pods' memory.
+                    format: int64
+                    type: integer
+                  hitRatio:
+                    description: HitRatio is hits among all answers, such as 97.5%.
+                    type: string
+                  loads:
+                    description: Loads is the number of loads from the origin.
+                    format: int64
+                    type: integer
+                  loadsSaved:
+                    description: LoadsSaved is the misses that another caller's load
+                      answered.
+                    format: int64
+                    type: integer
+                  memory:
+                    description: Memory is what those entries count against maxSize.
+                    type: string
+                  podsReporting:
+                    description: PodsReporting is the number of pods that answered.
+                    format: int32
+                    type: integer
+                  subscribers:
+                    description: Subscribers is the number of pods that are connected
+                      to the channel.
+                    format: int32
+                    type: integer
+                required:
+                - entries
+                - loads
+                - loadsSaved
+                - memory
+                - podsReporting
+                - subscribers
+                type: object
+            type: object
+        required:
+        - spec
+        type: object
+        x-kubernetes-validations:
+        - message: metadata.name must be at most 63 lower-case letters, digits and
+            hyphens, and start with a letter
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')
+        - message: 'metadata.name must not end in -redis- and ten hex digits: managed
+            Redis servers are named so'
+          rule: '!self.metadata.name.matches(''-redis-[0-9a-f]{10}$'')'
+    served: true
+    storage: true
+    subresources:
+      scale:
+        labelSelectorPath: .status.selector
+        specReplicasPath: .spec.replicas
+        statusReplicasPath: .status.replicas
+      status: {}

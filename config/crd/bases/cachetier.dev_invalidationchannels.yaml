@@ -1,0 +1,297 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    controller-gen.kubebuilder.io/version: v0.23.0
+  name: invalidationchannels.cachetier.dev
+spec:
+  group: cachetier.dev
+  names:
+    kind: InvalidationChannel
+    listKind: InvalidationChannelList
+    plural: invalidationchannels
+    singular: invalidationchannel
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.channel
+      name: Channel
+      type: string
+    - jsonPath: .status.subscribers
+      name: Subscribers
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: InvalidationChannel is a path of invalidations that several tiers,
+          and other programs, can share.
+        properties:
+          apiVersion:
+            description: |-
+              APIVersion defines the versioned schema of this representation of an object.
+              Servers should convert recognized schemas to the latest internal value, and
+              may reject unrecognized values.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#resources
+            type: string
+          kind:
+            description: |-
+              Kind is a string value representing the REST resource this object represents.
+              Servers may infer this from the endpoint the client submits requests to.
+              Cannot be updated.
+              In CamelCase.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#types-kinds
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: InvalidationChannelSpec is the channel that is wanted.
+            properties:
+              channel:
+                description: Channel is the pub/sub name. The default is cachetier/NAMESPACE/NAME.
+                maxLength: 200
+                minLength: 1
+                type: string
+              redis:
+                description: Redis is where the channel lives. The default is a managed
+                  one.
+                properties:
+                  external:
+                    description: External is a Redis that you run.
+                    properties:
+                      addresses:
+                        description: Addresses of the server, the sentinels, or some
+                          cluster nodes, as host:port or [IPv6]:port.
+                        items:
+                          maxLength: 260
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be host:port or [IPv6]:port, with no scheme
+                            rule: self.matches('^([-._A-Za-z0-9]+|[[][:.0-9A-Fa-f]+[]]):[1-9][0-9]{0,4}$')
+                        maxItems: 16
+                        minItems: 1
+                        type: array
+                        x-kubernetes-list-type: atomic
+                      credentialsSecretRef:
+                        description: CredentialsSecretRef is a Secret with password,
+                          and optionally username, sentinelUsername and sentinelPassword.
+                        properties:
+                          name:
+                            description: Name of the object.
+                            maxLength: 253
+                            minLength: 1
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      db:
+                        description: DB is the database number.
+                        format: int32
+                        minimum: 0
+                        type: integer
+                      masterName:
+                        description: MasterName is the name that the sentinels know
+                          the master by.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      mode:
+                        default: Standalone
+                        description: Mode is how the Redis is deployed.
+                        enum:
+                        - Standalone
+                        - Sentinel
+                        - Cluster
+                        type: string
+                      tls:
+                        description: TLS, even if empty, turns TLS on.
+                        properties:
+                          caSecretRef:
+                            description: CASecretRef is a Secret with ca.crt. The
+                              default is the image's public authorities.
+                            properties:
+                              key:
+                                description: Key in the Secret, if it is not the usual
+                                  one.
+                                maxLength: 253
+                                type: string
+                              name:
+                                description: Name of the object.
+                                maxLength: 253
+                                minLength: 1
+                                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - name
+                            type: object
+                          serverName:
+                            description: ServerName is the name to expect in the certificate,
+                              if it is not the address's.
+                            maxLength: 253
+                            type: string
+                        type: object
+                    required:
+                    - addresses
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .masterName
+                      message: masterName is needed in mode Sentinel, and only there
+                      rule: (self.mode == 'Sentinel') == has(self.masterName)
+                    - fieldPath: .addresses
+                      message: mode Standalone takes one address
+                      rule: self.mode != 'Standalone' || size(self.addresses) == 1
+                    - fieldPath: .db
+                      message: a Cluster has only db 0
+                      rule: self.mode != 'Cluster' || !has(self.db) || self.db ==
+                        0
+                  managed:
+                    description: Managed tunes the Redis that the operator runs.
+                    properties:
+                      image:
+                        description: Image replaces the operator's Redis image. It
+                          needs redis-server 6.2 or later on its PATH.
+                        maxLength: 512
+                        type: string
+                      maxSize:
+                        anyOf:
+                        - type: integer
+                        - type: string
+                        description: MaxSize is Redis's maxmemory. The default is
+                          256Mi, or 32Mi where it serves only a channel.
+                        maxLength: 20
+                        pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: must be a size from 4Mi to 1Ti, such as 256Mi (a
+                            small m means thousandths of a byte)
+                          rule: 'type(self) == int ? self >= 4194304 && self <= 1099511627776
+                            : self.matches(''^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$'')
+                            && quantity(self).compareTo(quantity(''4Mi'')) >= 0 &&
+                            quantity(self).compareTo(quantity(''1Ti'')) <= 0'
+                      podTemplate:
+                        description: PodTemplate is merged onto the Redis pod as a
+                          strategic merge patch. The container is named redis.
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                    type: object
+                  tierRef:
+                    description: TierRef uses the deepest Redis of a tier.
+                    properties:
+                      name:
+                        description: Name of the object.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: set at most one of managed, external and tierRef
+                  rule: '[has(self.managed), has(self.external), has(self.tierRef)].filter(set,
+                    set).size() <= 1'
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: InvalidationChannelStatus is the channel that is running.
+            properties:
+              channel:
+                description: Channel is the pub/sub name.
+                type: string
+              conditions:
+                description: Conditions are Ready, and those that it is derived from.
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: |-
+                        lastTransitionTime is the last time the condition transitioned from one status to another.
+                        This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: |-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      maxLength: 32768
+                      type: string
+                    observedGeneration:
+                      description: |-
+                        observedGeneration represents the .metadata.generation that the condition was set based upon.
+                        For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date
+                        with respect to the current state of the instance.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    reason:
+                      description: |-
+                        reason contains a programmatic identifier indicating the reason for the condition's last transition.
+                        Producers of specific condition types may define expected values and meanings for this field,
+                        and whether the values are considered a guaranteed API.
+                        The value should be a CamelCase string.
+                        This field may not be empty.
+                      maxLength: 1024
+                      minLength: 1
+                      pattern: ^[A-Za-z]([A-Za-z0-9_,:]*[A-Za-z0-9_])?$
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      enum:
+                      - "True"
+                      - "False"
+                      - Unknown
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      maxLength: 316
+                      pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?(([A-Za-z0-9][-A-Za-z0-9_.]*)?[A-Za-z0-9])$
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: ObservedGeneration is the generation that the conditions
+                  describe.
+                format: int64
+                type: integer
+              redis:
+                description: Redis is where the channel lives.
+                type: string
+              subscribers:
+                description: Subscribers is the number of their pods that are connected.
+                format: int32
+                type: integer
+              tiers:
+                description: Tiers are those that use the channel.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: atomic
+            type: object
+        type: object
+        x-kubernetes-validations:
+        - message: metadata.name must be at most 63 lower-case letters, digits and
+            hyphens, and start with a letter
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')
+    served: true
+    storage: true
+    subresources:
+      status: {}

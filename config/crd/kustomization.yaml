@@ -1,0 +1,3 @@
+resources:
+  - bases/cachetier.dev_cachetiers.yaml
+  - bases/cachetier.dev_invalidationchannels.yaml

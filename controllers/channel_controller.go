@@ -1,0 +1,91 @@
+package controllers
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/predicate"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/cachetier/cachetier/api/v1alpha1"
+	"github.com/cachetier/cachetier/internal/credentials"
+	"github.com/cachetier/cachetier/internal/plan"
+)
+
+type channelReconciler struct {
+	*cluster
+	deps *dependencies
+}
+
+func addChannelController(mgr manager.Manager, c *cluster) error {
+	r := &channelReconciler{cluster: c, deps: newDependencies()}
+	b := builder.ControllerManagedBy(mgr).
+		For(&v1alpha1.InvalidationChannel{}, builder.WithPredicates(predicate.GenerationChangedPredicate{})).
+		Watches(&v1alpha1.CacheTier{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, tier client.Object) []reconcile.Request {
+			if channelOf(tier) == "" {
+				return nil
+			}
+			return []reconcile.Request{{NamespacedName: types.NamespacedName{Namespace: tier.GetNamespace(), Name: channelOf(tier)}}}
+		}))
+	return r.deps.watch(b).Complete(r)
+}
+
+type channelPass struct {
+	*pass
+	channel *v1alpha1.InvalidationChannel
+	servers []plan.Server
+}
+
+func (r *channelReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
+	channel := &v1alpha1.InvalidationChannel{}
+	base, err := r.begin(ctx, r.deps, request.NamespacedName, channel)
+	if base == nil {
+		return reconcile.Result{}, err
+	}
+	p, before := &channelPass{pass: base, channel: channel}, channel.DeepCopy()
+	err = run(p.resolve, func() error { return p.applyRedis(p.servers) }, p.observe)
+	return p.conclude(before, &channel.Status.Observed, []string{v1alpha1.ConditionReferences, v1alpha1.ConditionRedis},
+		fine(reasonReady, "tiers can join the channel"), cmp.Or(err, p.lookupErr))
+}
+
+func (p *channelPass) resolve() error {
+	resolved, err := plan.ResolveChannel(p.channel, p)
+	if err == nil {
+		p.channel.Status.Channel, p.channel.Status.Redis, p.servers = resolved.Name, resolved.Server.String(), []plan.Server{resolved.Server}
+		err = credentials.Check(resolved.Server, p.secretData)
+	}
+	return p.resolved(err)
+}
+
+// observe goes by the tiers' statuses: the operator itself never connects to a Redis.
+func (p *channelPass) observe() error {
+	var tiers v1alpha1.CacheTierList
+	if err := p.List(p.ctx, &tiers, client.InNamespace(p.key.Namespace), client.MatchingFields{byChannel: p.key.Name}); err != nil {
+		return err
+	}
+	slices.SortFunc(tiers.Items, func(a, b v1alpha1.CacheTier) int { return cmp.Compare(a.Name, b.Name) })
+	status, findings, moved := &p.channel.Status, []finding{p.server(p.servers[0])}, true
+	status.Tiers, status.Subscribers = nil, 0
+	for _, tier := range tiers.Items {
+		status.Tiers = append(status.Tiers, tier.Name)
+		status.Subscribers += cmp.Or(tier.Status.Stats, &v1alpha1.TierStats{}).Subscribers
+		if c := meta.FindStatusCondition(tier.Status.Conditions, v1alpha1.ConditionChannel); c != nil && c.Status == metav1.ConditionFalse {
+			findings = append(findings, wrong(c.Reason, "CacheTier %q: %s", tier.Name, c.Message))
+		}
+		moved = moved && strings.Contains(tier.Status.Channel, status.Redis) && meta.IsStatusConditionTrue(tier.Status.Conditions, v1alpha1.ConditionPods)
+	}
+	p.findings[v1alpha1.ConditionRedis] = worst(findings...)
+	if !moved { // some pods may still use an earlier Redis
+		return nil
+	}
+	return p.pruneRedis(p.servers)
+}

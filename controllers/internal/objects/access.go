@@ -1,0 +1,83 @@
+package objects
+
+import (
+	"net/url"
+	"strconv"
+
+	corev1 "k8s.io/api/core/v1"
+	networkingv1 "k8s.io/api/networking/v1"
+	policyv1 "k8s.io/api/policy/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/util/intstr"
+
+	"github.com/cachetier/cachetier/api/v1alpha1"
+	"github.com/cachetier/cachetier/internal/plan"
+)
+
+// BindingName is the Secret for a tier's clients.
+func BindingName(tier string) string { return tier + "-binding" }
+
+// CredentialsName is the Secret for a tier's pods. No resource's name has a dot, so nothing collides with it.
+func CredentialsName(tier string) string { return tier + ".credentials" }
+
+// CacheService has a tier's four ports.
+func CacheService(tier *v1alpha1.CacheTier) *corev1.Service {
+	return service(cacheMeta(tier, tier.Name), CacheSelector(tier.Name), cachePorts...)
+}
+
+// Endpoints are the addresses of CacheService.
+func Endpoints(p *plan.Plan) v1alpha1.Endpoints {
+	http, redis, host := "http://", "redis://", plan.Host(p.Namespace, p.Name)
+	if p.TLS {
+		http, redis = "https://", "rediss://"
+	}
+	endpoints := v1alpha1.Endpoints{API: http + plan.Address(host, plan.APIPort), RESP: redis + plan.Address(host, plan.RESPPort)}
+	if p.Origin != nil {
+		endpoints.Proxy = http + plan.Address(host, plan.ProxyPort)
+	}
+	return endpoints
+}
+
+// Binding follows the Service Binding specification.
+func Binding(tier *v1alpha1.CacheTier, p *plan.Plan, token, authority string) *corev1.Secret {
+	endpoints := Endpoints(p)
+	uri, _ := url.Parse(endpoints.RESP)
+	// With the user left out, redis-cli logs in as the user "".
+	uri.User = url.UserPassword("default", token)
+	s := secret(cacheMeta(tier, BindingName(tier.Name)), map[string]string{
+		"type": "redis", "provider": "cachetier", "host": uri.Hostname(), "port": uri.Port(), "password": token, "uri": uri.String(),
+		"ssl": strconv.FormatBool(p.TLS), "ca.crt": authority, "api-url": endpoints.API, "proxy-url": endpoints.Proxy,
+	})
+	s.Type = "servicebinding.io/redis"
+	return s
+}
+
+// Credentials is what the pods mount.
+func Credentials(tier *v1alpha1.CacheTier, files map[string]string) *corev1.Secret {
+	return secret(cacheMeta(tier, CredentialsName(tier.Name)), files)
+}
+
+// DisruptionBudget lets one pod go at a time, and an unhealthy one always, so it never blocks a drain for good.
+func DisruptionBudget(tier *v1alpha1.CacheTier) *policyv1.PodDisruptionBudget {
+	return &policyv1.PodDisruptionBudget{ObjectMeta: cacheMeta(tier, tier.Name), Spec: policyv1.PodDisruptionBudgetSpec{
+		Selector:                   &metav1.LabelSelector{MatchLabels: CacheSelector(tier.Name)},
+		MaxUnavailable:             new(intstr.FromInt32(1)),
+		UnhealthyPodEvictionPolicy: new(policyv1.AlwaysAllow),
+	}}
+}
+
+// NetworkPolicy keeps the data ports to allowFrom. The metrics port stays open, for Prometheus and the operator.
+func NetworkPolicy(tier *v1alpha1.CacheTier) *networkingv1.NetworkPolicy {
+	tcp := func(ports ...port) []networkingv1.NetworkPolicyPort {
+		var list []networkingv1.NetworkPolicyPort
+		for _, p := range ports {
+			list = append(list, networkingv1.NetworkPolicyPort{Protocol: new(corev1.ProtocolTCP), Port: new(intstr.FromInt32(p.number))})
+		}
+		return list
+	}
+	return &networkingv1.NetworkPolicy{ObjectMeta: cacheMeta(tier, tier.Name), Spec: networkingv1.NetworkPolicySpec{
+		PodSelector: metav1.LabelSelector{MatchLabels: CacheSelector(tier.Name)},
+		PolicyTypes: []networkingv1.PolicyType{networkingv1.PolicyTypeIngress},
+		Ingress:     []networkingv1.NetworkPolicyIngressRule{{From: tier.Spec.AllowFrom, Ports: tcp(dataPorts...)}, {Ports: tcp(metricsPort)}},
+	}}
+}

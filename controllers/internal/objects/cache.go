@@ -1,0 +1,134 @@
+package objects
+
+import (
+	"encoding/json"
+	"slices"
+	"strconv"
+
+	appsv1 "k8s.io/api/apps/v1"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/util/intstr"
+
+	"github.com/cachetier/cachetier/api/v1alpha1"
+	"github.com/cachetier/cachetier/internal/plan"
+)
+
+const (
+	// PlanAnnotation holds the plan, which the pod mounts as a file. Being part of the pod's template,
+	// it changes only with a rollout, and a pod that restarts gets the plan that it had.
+	PlanAnnotation = "cachetier.dev/plan"
+	// restartAnnotation is a digest of the credentials that a pod reads only at its start.
+	restartAnnotation = "cachetier.dev/restart"
+	cacheContainer    = "cache"
+)
+
+var (
+	dataPorts   = []port{{"proxy", plan.ProxyPort}, {"api", plan.APIPort}, {"resp", plan.RESPPort}}
+	metricsPort = port{"metrics", plan.MetricsPort}
+	cachePorts  = append(slices.Clone(dataPorts), metricsPort)
+)
+
+// CacheSelector matches a tier's cache pods.
+func CacheSelector(tier string) map[string]string { return map[string]string{v1alpha1.TierLabel: tier} }
+
+func cacheMeta(tier *v1alpha1.CacheTier, name string) metav1.ObjectMeta {
+	return meta(tier.Namespace, name, tier.Name, "cache")
+}
+
+// CacheDeployment runs a tier's pods. Its error is a *plan.Problem.
+func (p Platform) CacheDeployment(tier *v1alpha1.CacheTier, resolved *plan.Plan, restartDigest string) (*appsv1.Deployment, error) {
+	config, err := json.Marshal(resolved)
+	if err != nil {
+		return nil, err
+	}
+	selector := CacheSelector(tier.Name)
+	pod := p.restrictedPod(corev1.Container{
+		Name: cacheContainer, Image: p.CacheImage, Args: []string{"serve"},
+		Ports: containerPorts(cachePorts...), Resources: cacheResources(tier.Spec.Resources, resolved),
+		ReadinessProbe: probe("/readyz", 1, 5), LivenessProbe: probe("/healthz", 10, 6),
+		VolumeMounts: []corev1.VolumeMount{{Name: "cachetier", MountPath: plan.MountPath, ReadOnly: true}},
+	}, corev1.Volume{Name: "cachetier", VolumeSource: corev1.VolumeSource{Projected: &corev1.ProjectedVolumeSource{Sources: []corev1.VolumeProjection{
+		{DownwardAPI: &corev1.DownwardAPIProjection{Items: []corev1.DownwardAPIVolumeFile{
+			{Path: plan.File, FieldRef: &corev1.ObjectFieldSelector{APIVersion: "v1", FieldPath: "metadata.annotations['" + PlanAnnotation + "']"}},
+		}}},
+		{Secret: &corev1.SecretProjection{LocalObjectReference: corev1.LocalObjectReference{Name: CredentialsName(tier.Name)}}},
+	}}}})
+	for _, key := range []string{corev1.LabelHostname, corev1.LabelTopologyZone} {
+		pod.TopologySpreadConstraints = append(pod.TopologySpreadConstraints, corev1.TopologySpreadConstraint{
+			MaxSkew: 1, TopologyKey: key, WhenUnsatisfiable: corev1.ScheduleAnyway, LabelSelector: &metav1.LabelSelector{MatchLabels: selector},
+		})
+	}
+	annotations := map[string]string{PlanAnnotation: string(config), restartAnnotation: restartDigest}
+	d, err := deployment(cacheMeta(tier, tier.Name), selector, annotations, pod, tier.Spec.PodTemplate)
+	if err != nil {
+		return nil, err
+	}
+	d.Spec.Replicas = tier.Spec.Replicas
+	d.Spec.Strategy = appsv1.DeploymentStrategy{Type: appsv1.RollingUpdateDeploymentStrategyType, RollingUpdate: &appsv1.RollingUpdateDeployment{
+		MaxUnavailable: new(intstr.FromInt32(0)), MaxSurge: new(intstr.FromString("25%")),
+	}}
+	return d, fitMemory(d.Spec.Template.Spec.Containers, resolved)
+}
+
+func probe(path string, period, failures int32) *corev1.Probe {
+	return &corev1.Probe{
+		ProbeHandler:  corev1.ProbeHandler{HTTPGet: &corev1.HTTPGetAction{Path: path, Port: intstr.FromString(metricsPort.name)}},
+		PeriodSeconds: period, TimeoutSeconds: 5, FailureThreshold: failures,
+	}
+}
+
+// derivedLimit leaves the collector half as much again as the entries, and room for the process
+// and for the copies that a value in transit has.
+func derivedLimit(p *plan.Plan) resource.Quantity {
+	return mebibytes(p.MemoryBytes()*3/2 + 64*mebibyte + 3*p.BufferBytes())
+}
+
+// leastLimit holds the entries and the process, with nothing to spare for large values in transit.
+func leastLimit(p *plan.Plan) resource.Quantity { return mebibytes(p.MemoryBytes()*9/8 + 48*mebibyte) }
+
+func cacheResources(given corev1.ResourceRequirements, p *plan.Plan) corev1.ResourceRequirements {
+	r := given.DeepCopy()
+	if r.Limits == nil {
+		r.Limits = corev1.ResourceList{}
+	}
+	if r.Requests == nil {
+		r.Requests = corev1.ResourceList{}
+	}
+	if r.Limits.Memory().IsZero() {
+		r.Limits[corev1.ResourceMemory] = mebibytes(max(new(derivedLimit(p)).Value(), r.Requests.Memory().Value()))
+	}
+	if _, set := r.Requests[corev1.ResourceMemory]; !set {
+		r.Requests[corev1.ResourceMemory] = *r.Limits.Memory()
+	}
+	if _, set := r.Requests[corev1.ResourceCPU]; !set && r.Limits.Cpu().IsZero() {
+		r.Requests[corev1.ResourceCPU] = resource.MustParse("25m")
+	}
+	return *r
+}
+
+// fitMemory checks the limit that came out of the merge, and tells the Go runtime about it.
+func fitMemory(containers []corev1.Container, p *plan.Plan) error {
+	i := slices.IndexFunc(containers, func(c corev1.Container) bool { return c.Name == cacheContainer })
+	if i < 0 {
+		return plan.Problemf(ReasonInvalidPodTemplate, "podTemplate removes the container %q", cacheContainer)
+	}
+	c := &containers[i]
+	limit := c.Resources.Limits.Memory()
+	if limit.IsZero() {
+		return nil
+	}
+	if least := leastLimit(p); limit.Cmp(least) < 0 {
+		return plan.Problemf(ReasonMemoryLimitTooLow, "a memory limit of %s cannot hold maxSize %s; raise it to at least %s, lower maxSize, or leave the limit out to get %s",
+			limit, plan.Bytes(p.MemoryBytes()), &least, new(derivedLimit(p)))
+	}
+	if c.Resources.Requests.Memory().Cmp(*limit) > 0 { // podTemplate lowered the limit below the derived request
+		c.Resources.Requests[corev1.ResourceMemory] = *limit
+	}
+	if !slices.ContainsFunc(c.Env, func(v corev1.EnvVar) bool { return v.Name == "GOMEMLIMIT" }) {
+		soft := limit.Value() - max(limit.Value()/10, 24*mebibyte)
+		c.Env = append(c.Env, corev1.EnvVar{Name: "GOMEMLIMIT", Value: strconv.FormatInt(soft/mebibyte, 10) + "MiB"})
+	}
+	return nil
+}

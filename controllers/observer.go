@@ -1,0 +1,196 @@
+package controllers
+
+import (
+	"context"
+	"maps"
+	"net/http"
+	"reflect"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/event"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/cachetier/cachetier/api/v1alpha1"
+	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/report"
+)
+
+const (
+	observerTick    = 500 * time.Millisecond
+	healthyInterval = 5 * time.Second
+	failingInterval = time.Second
+	// figuresInterval bounds how often traffic alone changes a status.
+	figuresInterval = 15 * time.Second
+	askTimeout      = 2 * time.Second
+	maxAsking       = 64
+)
+
+// observation is what a tier's pods said. It is never changed once stored.
+type observation struct {
+	figures                report.Figures
+	reporting, subscribers int32
+	redis                  map[string]report.Failure
+	channel                report.Failure
+}
+
+func (o *observation) stats() *v1alpha1.TierStats {
+	f := &o.figures
+	return &v1alpha1.TierStats{
+		HitRatio: f.HitRatio(), Entries: f.Entries, Memory: f.Memory(), Loads: f.Loads, LoadsSaved: f.LoadsSaved,
+		Subscribers: o.subscribers, PodsReporting: o.reporting,
+	}
+}
+
+// observer asks the pods for their reports on its own time, so that a pod that does not answer
+// never holds up a reconcile. It wakes a tier only when its observation has changed.
+type observer struct {
+	pods    client.Reader
+	http    *http.Client
+	changes chan event.GenericEvent
+	asking  chan struct{}
+
+	mu    sync.Mutex
+	tiers map[types.NamespacedName]*watchedTier
+}
+
+type watchedTier struct {
+	latest           *observation
+	pods             string
+	busy             bool
+	due, figuresFrom time.Time
+}
+
+func newObserver(pods client.Reader) *observer {
+	return &observer{
+		pods: pods, changes: make(chan event.GenericEvent), asking: make(chan struct{}, maxAsking), tiers: map[types.NamespacedName]*watchedTier{},
+		http: &http.Client{
+			Timeout: askTimeout, Transport: &http.Transport{DisableKeepAlives: true},
+			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		},
+	}
+}
+
+// latest returns nil for a tier whose pods have not been asked.
+func (o *observer) latest(tier types.NamespacedName) *observation {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if watched := o.tiers[tier]; watched != nil {
+		return watched.latest
+	}
+	return nil
+}
+
+// Start implements manager.Runnable.
+func (o *observer) Start(ctx context.Context) error {
+	var polls sync.WaitGroup
+	defer polls.Wait()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(observerTick):
+		}
+		var list corev1.PodList
+		if err := o.pods.List(ctx, &list, client.HasLabels{v1alpha1.TierLabel}, client.UnsafeDisableDeepCopy); err != nil {
+			log.FromContext(ctx).Error(err, "cannot list the cache pods")
+			continue
+		}
+		for tier, addresses := range o.due(list.Items) {
+			polls.Go(func() { o.poll(ctx, tier, addresses) })
+		}
+	}
+}
+
+// due returns the addresses to ask for each tier whose time has come, or whose pods have changed.
+func (o *observer) due(pods []corev1.Pod) map[types.NamespacedName][]string {
+	slices.SortFunc(pods, func(a, b corev1.Pod) int { return strings.Compare(a.Name, b.Name) })
+	addresses, states := map[types.NamespacedName][]string{}, map[types.NamespacedName]string{}
+	for i := range pods {
+		pod := &pods[i]
+		tier := types.NamespacedName{Namespace: pod.Namespace, Name: pod.Labels[v1alpha1.TierLabel]}
+		states[tier] += pod.ResourceVersion + " "
+		if pod.DeletionTimestamp == nil && pod.Status.Phase == corev1.PodRunning && pod.Status.PodIP != "" {
+			addresses[tier] = append(addresses[tier], plan.Address(pod.Status.PodIP, plan.MetricsPort))
+		}
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	maps.DeleteFunc(o.tiers, func(tier types.NamespacedName, _ *watchedTier) bool { return states[tier] == "" })
+	due := map[types.NamespacedName][]string{}
+	for tier, state := range states {
+		if o.tiers[tier] == nil {
+			o.tiers[tier] = &watchedTier{}
+		}
+		if w := o.tiers[tier]; !w.busy && (w.pods != state || time.Now().After(w.due)) {
+			w.busy, w.pods, due[tier] = true, state, addresses[tier]
+		}
+	}
+	return due
+}
+
+func (o *observer) poll(ctx context.Context, tier types.NamespacedName, addresses []string) {
+	reports := make([]*report.Report, len(addresses))
+	var asking sync.WaitGroup
+	for i, address := range addresses {
+		o.asking <- struct{}{}
+		asking.Go(func() {
+			defer func() { <-o.asking }()
+			var err error
+			if reports[i], err = report.Ask(ctx, o.http, address); err != nil {
+				log.FromContext(ctx).V(1).Info("a cache pod gave no report", "tier", tier, "error", err)
+			}
+		})
+	}
+	asking.Wait()
+	if o.record(tier, summarize(reports), len(addresses)) {
+		select {
+		case o.changes <- event.GenericEvent{Object: &v1alpha1.CacheTier{ObjectMeta: metav1.ObjectMeta{Namespace: tier.Namespace, Name: tier.Name}}}:
+		case <-ctx.Done():
+		}
+	}
+}
+
+func summarize(reports []*report.Report) *observation {
+	seen := &observation{redis: map[string]report.Failure{}}
+	for _, r := range reports {
+		if r == nil {
+			continue
+		}
+		seen.reporting++
+		seen.figures.Add(r.Figures)
+		maps.Copy(seen.redis, r.Redis)
+		if r.Subscribed {
+			seen.subscribers++
+		} else if r.ChannelFailure != nil {
+			seen.channel = *r.ChannelFailure
+		}
+	}
+	return seen
+}
+
+func (o *observer) record(tier types.NamespacedName, seen *observation, asked int) (changed bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	w, now := o.tiers[tier], time.Now()
+	if w == nil {
+		return false
+	}
+	if w.latest != nil && now.Sub(w.figuresFrom) < figuresInterval && seen.reporting == w.latest.reporting {
+		seen.figures = w.latest.figures
+	} else {
+		w.figuresFrom = now
+	}
+	w.busy, w.due = false, now.Add(healthyInterval)
+	if len(seen.redis) > 0 || seen.channel != (report.Failure{}) || int(seen.reporting) < asked {
+		w.due = now.Add(failingInterval)
+	}
+	changed, w.latest = !reflect.DeepEqual(w.latest, seen), seen
+	return changed
+}

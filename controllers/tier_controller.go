@@ -1,0 +1,144 @@
+package controllers
+
+import (
+	"cmp"
+	"context"
+
+	appsv1 "k8s.io/api/apps/v1"
+	networkingv1 "k8s.io/api/networking/v1"
+	policyv1 "k8s.io/api/policy/v1"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/predicate"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+	"sigs.k8s.io/controller-runtime/pkg/source"
+
+	"github.com/cachetier/cachetier/api/v1alpha1"
+	"github.com/cachetier/cachetier/controllers/internal/objects"
+	"github.com/cachetier/cachetier/internal/credentials"
+	"github.com/cachetier/cachetier/internal/plan"
+)
+
+type tierReconciler struct {
+	*cluster
+	deps     *dependencies
+	observer *observer
+}
+
+func addTierController(mgr manager.Manager, c *cluster) error {
+	r := &tierReconciler{cluster: c, deps: newDependencies(), observer: newObserver(c)}
+	if err := mgr.Add(r.observer); err != nil {
+		return err
+	}
+	b := builder.ControllerManagedBy(mgr).
+		For(&v1alpha1.CacheTier{}, builder.WithPredicates(predicate.Or(predicate.GenerationChangedPredicate{}, predicate.AnnotationChangedPredicate{}))).
+		WatchesRawSource(source.Channel(r.observer.changes, &handler.EnqueueRequestForObject{}))
+	return r.deps.watch(b, &policyv1.PodDisruptionBudget{}, &networkingv1.NetworkPolicy{}).Complete(r)
+}
+
+// tierPass is a pass, with what its steps hand to each other.
+type tierPass struct {
+	*pass
+	tier       *v1alpha1.CacheTier
+	plan       *plan.Plan
+	keyring    keyring
+	deployment *appsv1.Deployment
+}
+
+func (r *tierReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
+	tier := &v1alpha1.CacheTier{}
+	base, err := r.begin(ctx, r.deps, request.NamespacedName, tier)
+	if base == nil {
+		return reconcile.Result{}, err
+	}
+	p, before := &tierPass{pass: base, tier: tier}, tier.DeepCopy()
+	p.deployment = lookup[appsv1.Deployment](base, tier.Name)
+
+	// A step that fails leaves the later objects, and so the running pods, as they were.
+	if !tier.Spec.Suspend {
+		err = run(p.resolve, p.applyOwnRedis, p.gatherCredentials, p.applyCache, p.refreshPods, p.prune)
+	}
+	types, whenReady := p.observe(r.observer.latest(p.key))
+	return p.conclude(before, &tier.Status.Observed, types, whenReady, cmp.Or(err, p.lookupErr))
+}
+
+func (p *tierPass) resolve() (err error) {
+	p.plan, err = plan.Resolve(p.tier, p)
+	if err = p.resolved(err); err != nil {
+		p.plan = nil
+	}
+	return err
+}
+
+// servers leaves out the channel of a tier that has no pods to use it.
+func (p *tierPass) servers() []plan.Server {
+	if *p.tier.Spec.Replicas == 0 {
+		return p.plan.LevelServers()
+	}
+	return p.plan.Servers()
+}
+
+func (p *tierPass) applyOwnRedis() error { return p.applyRedis(p.servers()) }
+
+func (p *tierPass) gatherCredentials() error {
+	bundle, err := credentials.Gather(&p.tier.Spec, p.plan, p.secretData)
+	if err := p.resolved(err); err != nil {
+		return err
+	}
+	for _, server := range p.servers() {
+		if server.Managed == nil {
+			continue
+		}
+		password, err := p.password(server.ID)
+		if err != nil {
+			return err
+		} else if password == "" {
+			return plan.Problemf(reasonProgressing, "waiting for %s %q to start its Redis", server.Managed.OwnerKind, server.Managed.OwnerName)
+		}
+		bundle.Redis[server.ID] = credentials.Login{Password: password}
+	}
+	return p.openKeyring(bundle)
+}
+
+func (p *tierPass) applyCache() error {
+	deployment, err := p.platform.CacheDeployment(p.tier, p.plan, p.keyring.restartDigest(p.plan))
+	if err != nil {
+		return err
+	}
+	planOf := func(d *appsv1.Deployment) string { return d.Spec.Template.Annotations[objects.PlanAnnotation] }
+	oldPodsRun := p.deployment != nil && (planOf(p.deployment) != planOf(deployment) || !rolledOut(p.deployment))
+	files, err := p.keyring.files(oldPodsRun)
+	if err != nil {
+		return err
+	}
+	wanted := []client.Object{
+		objects.Credentials(p.tier, files), objects.Binding(p.tier, p.plan, p.publishedToken(), p.keyring.bundle.CertCA),
+		objects.CacheService(p.tier), objects.DisruptionBudget(p.tier),
+	}
+	if len(p.tier.Spec.AllowFrom) > 0 {
+		wanted = append(wanted, objects.NetworkPolicy(p.tier))
+	}
+	if err := p.apply(append(wanted, deployment)...); err != nil {
+		return err
+	}
+	p.deployment = deployment
+	p.describePlan()
+	if p.keyring.rotated {
+		p.announce(fine("TokenRotated", "the token has changed; the previous one works for %s", p.overlap()))
+	}
+	return nil
+}
+
+func (p *tierPass) prune() error {
+	if policy := lookup[networkingv1.NetworkPolicy](p.pass, p.tier.Name); policy != nil && len(p.tier.Spec.AllowFrom) == 0 {
+		if err := p.remove(policy); err != nil {
+			return err
+		}
+	}
+	if !rolledOut(p.deployment) { // earlier pods may still use an earlier Redis
+		return nil
+	}
+	return p.pruneRedis(p.servers())
+}

@@ -1,0 +1,87 @@
+package controllers
+
+import (
+	"fmt"
+
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
+
+	"github.com/cachetier/cachetier/api/v1alpha1"
+	"github.com/cachetier/cachetier/controllers/internal/objects"
+	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/report"
+)
+
+// describePlan is called once the plan is applied, so that the status never shows one that is not.
+func (p *tierPass) describePlan() {
+	status := &p.tier.Status
+	status.Levels, status.Channel, status.Endpoints = p.plan.DescribeLevels(), p.plan.Channel.String(), objects.Endpoints(p.plan)
+	status.Binding, status.ChannelRef = &v1alpha1.Reference{Name: objects.BindingName(p.tier.Name)}, nil
+	if c := p.plan.Channel; c != nil && c.Resource != "" {
+		status.ChannelRef = &v1alpha1.Reference{Name: c.Resource}
+	}
+	if status.HerdProtection = "Pod"; len(p.plan.LevelServers()) > 0 {
+		status.HerdProtection = "Tier"
+	}
+}
+
+// observe fills in what is running. It returns the conditions that Ready depends on, and Ready if all hold.
+func (p *tierPass) observe(seen *observation) (types []string, whenReady finding) {
+	status, d := &p.tier.Status, p.deployment
+	if d != nil && !p.owns(d) {
+		d = nil
+	}
+	status.Replicas, status.ReadyReplicas = 0, 0
+	if d != nil {
+		status.Replicas, status.ReadyReplicas = d.Status.Replicas, d.Status.ReadyReplicas
+	}
+	status.Pods = fmt.Sprintf("%d/%d", status.ReadyReplicas, *p.tier.Spec.Replicas)
+	status.Selector = labels.Set(objects.CacheSelector(p.tier.Name)).String()
+	// After a restart of the operator, the last figures stand until the pods have been asked.
+	if status.Replicas == 0 {
+		status.Stats, seen = nil, nil
+	} else if seen != nil {
+		status.Stats = seen.stats()
+	}
+	pods := p.workload(d, "cache pod")
+	p.findings[v1alpha1.ConditionPods] = pods
+	if p.tier.Spec.Suspend {
+		return []string{v1alpha1.ConditionPods}, fine(reasonSuspended, "spec.suspend is set, so no change is applied; %s", pods.message)
+	}
+	if p.plan != nil {
+		p.observeRedis(seen)
+	}
+	return []string{v1alpha1.ConditionReferences, v1alpha1.ConditionRedis, v1alpha1.ConditionChannel, v1alpha1.ConditionPods},
+		fine(reasonReady, "%s", pods.message)
+}
+
+func (p *tierPass) observeRedis(seen *observation) {
+	if seen == nil {
+		seen = &observation{}
+	}
+	var levels []finding
+	for _, server := range p.plan.LevelServers() {
+		levels = append(levels, p.serverAsSeen(server, seen.redis[server.ID]))
+	}
+	p.findings[v1alpha1.ConditionRedis] = worst(append(levels, fine(reasonNotUsed, "the tier has no Redis level"))...)
+
+	channel := fine(reasonNotUsed, "the tier uses no channel")
+	if c := p.plan.Channel; c != nil && *p.tier.Spec.Replicas > 0 {
+		channel = worst(p.serverAsSeen(c.Server, seen.redis[c.Server.ID]), p.serverAsSeen(c.Server, seen.channel))
+	}
+	p.findings[v1alpha1.ConditionChannel] = channel
+}
+
+// serverAsSeen adds what the pods say of a server, which is nothing if it works, to what the cluster knows.
+func (p *tierPass) serverAsSeen(server plan.Server, failure report.Failure) finding {
+	known := p.server(server)
+	switch {
+	case known.status != metav1.ConditionTrue || failure == report.Failure{}:
+		return known
+	case server.Managed != nil && failure.Reason == report.ReasonUnreachable:
+		// Its pod is ready, so this is most likely the Service catching up.
+		return wrong(reasonProgressing, "waiting for the cache pods to reach Redis %s; if this lasts, check the namespace's network policies", server)
+	default:
+		return wrong(failure.Reason, "Redis %s %s", server, failure.Message)
+	}
+}

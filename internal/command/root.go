@@ -1,0 +1,78 @@
+// Package command is the command line.
+package command
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/redis/go-redis/v9/logging"
+	"github.com/spf13/cobra"
+
+	"github.com/cachetier/cachetier/internal/plugin"
+)
+
+// version is set by the linker.
+var version = "dev"
+
+// Main returns the exit code. Under the name kubectl-cache, the program is the kubectl plugin.
+func Main(argv []string) int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	logging.Disable()            // go-redis would print, unstructured, the errors that it also returns
+
+	root, args := newRoot(), argv[1:]
+	switch strings.TrimSuffix(filepath.Base(argv[0]), ".exe") {
+	case "kubectl-cache":
+		root = plugin.New()
+	case "kubectl_complete-cache": // what kubectl runs to complete a plugin's arguments
+		root, args = plugin.New(), append([]string{cobra.ShellCompRequestCmd}, args...)
+	}
+	root.Version, root.SilenceUsage, root.SilenceErrors = version, true, true
+	root.SetArgs(args)
+	if err := root.ExecuteContext(ctx); err != nil {
+		fmt.Fprintln(os.Stderr, "error:", err)
+		return 1
+	}
+	return 0
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "cachetier",
+		Short: "Cache tiers that load once for the whole fleet, and do not bring back what was invalidated",
+		Long:  "Cache tiers that load once for the whole fleet, and do not bring back what was invalidated.\n\nLinked as kubectl-cache, this program is also a kubectl plugin.",
+	}
+	root.AddCommand(newRun(), newValidate(), newOperator(), newServe())
+	return root
+}
+
+// logFlags are for the commands that keep running.
+type logFlags struct{ level, format string }
+
+func (l *logFlags) addTo(command *cobra.Command, format string) {
+	command.Flags().StringVar(&l.level, "log-level", "info", "debug, info, warn or error")
+	command.Flags().StringVar(&l.format, "log-format", format, "json or text")
+}
+
+func (l *logFlags) logger() (*slog.Logger, error) {
+	var level slog.Level
+	if level.UnmarshalText([]byte(l.level)) != nil {
+		return nil, fmt.Errorf("--log-level must be debug, info, warn or error, not %q", l.level)
+	}
+	options := &slog.HandlerOptions{Level: level}
+	switch l.format {
+	case "json":
+		return slog.New(slog.NewJSONHandler(os.Stderr, options)), nil
+	case "text":
+		return slog.New(slog.NewTextHandler(os.Stderr, options)), nil
+	default:
+		return nil, fmt.Errorf("--log-format must be json or text, not %q", l.format)
+	}
+}

@@ -1,0 +1,67 @@
+// Package credentials gathers the secrets that a plan needs into one bundle for its processes.
+package credentials
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// Bundle is the secrets of one tier. The operator hands it to the pods as JSON, in a Secret.
+type Bundle struct {
+	// Token is empty only where `cachetier run` listens on loopback.
+	Token string `json:"token,omitempty"`
+	// Previous are earlier tokens that still work.
+	Previous []Retired `json:"previous,omitempty"`
+	// Redis is by the server's ID.
+	Redis    map[string]Login `json:"redis,omitempty"`
+	OriginCA string           `json:"originCA,omitempty"`
+	Cert     string           `json:"cert,omitempty"`
+	Key      string           `json:"key,omitempty"`
+	// CertCA is only passed on to clients.
+	CertCA string `json:"-"`
+}
+
+// Retired is a token on its way out.
+type Retired struct {
+	Token string    `json:"token"`
+	Since time.Time `json:"since"`
+	Until time.Time `json:"until"`
+}
+
+// Login is what one Redis wants.
+type Login struct {
+	Username         string `json:"username,omitempty"`
+	Password         string `json:"password,omitempty"`
+	SentinelUsername string `json:"sentinelUsername,omitempty"`
+	SentinelPassword string `json:"sentinelPassword,omitempty"`
+	CA               string `json:"ca,omitempty"`
+}
+
+// Accepts reports whether a client's token is good, in a time that depends on no secret.
+func (b *Bundle) Accepts(token string) bool {
+	offered := sha256.Sum256([]byte(token)) // hashed, so that the length does not show either
+	matches := func(known string) bool {
+		sum := sha256.Sum256([]byte(known))
+		return subtle.ConstantTimeCompare(offered[:], sum[:]) == 1
+	}
+	accepted := matches(b.Token)
+	for _, old := range b.Previous {
+		accepted = matches(old.Token) && time.Now().Before(old.Until) || accepted
+	}
+	return accepted
+}
+
+// MaxTokenSize fits in what the RESP port reads before AUTH.
+const MaxTokenSize = 1024
+
+// CheckToken refuses a token that an HTTP header could not carry as it is.
+func CheckToken(token string) error {
+	unprintable := strings.ContainsFunc(token, func(r rune) bool { return r < ' ' || r > '~' })
+	if unprintable || len(token) > MaxTokenSize || token != strings.TrimSpace(token) {
+		return fmt.Errorf("a token must be at most %d printable ASCII characters, with no space at either end", MaxTokenSize)
+	}
+	return nil
+}

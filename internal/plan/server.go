@@ -1,0 +1,84 @@
+package plan
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/cachetier/cachetier/api/v1alpha1"
+)
+
+// The ports of a cache pod. A managed Redis listens on RESPPort too.
+const (
+	ProxyPort   = 8080
+	APIPort     = 8081
+	RESPPort    = 6379
+	MetricsPort = 9090
+)
+
+// Server is one Redis deployment, and how to log in to it.
+type Server struct {
+	// ID tells connections apart. For a managed Redis it is the name of its Deployment, Service and Secret.
+	ID string `json:"id"`
+	// Data is the same for every way of reaching the same keys.
+	Data string `json:"data"`
+	v1alpha1.ExternalRedis
+	// Managed is nil for an external Redis. Pods have no need of it, and a change must not roll them.
+	Managed *Managed `json:"-"`
+}
+
+// Managed is a Redis that the operator runs for one resource.
+type Managed struct {
+	OwnerKind, OwnerName string
+	MaxBytes             int64
+	Spec                 v1alpha1.ManagedRedis
+}
+
+func (s Server) String() string {
+	if s.Managed != nil {
+		return s.Addresses[0] + " (managed)"
+	}
+	return fmt.Sprintf("%s (%s)", strings.Join(s.Addresses, " "), s.Mode)
+}
+
+// Host is the DNS name of a Service. The resolver's search path supplies the cluster's domain.
+func Host(namespace, service string) string { return service + "." + namespace + ".svc" }
+
+// Address joins a host and a port.
+func Address(host string, port int) string { return net.JoinHostPort(host, strconv.Itoa(port)) }
+
+func digest(parts ...string) string {
+	return fmt.Sprintf("%.5x", sha256.Sum256(fmt.Appendf(nil, "%q", parts)))
+}
+
+// managedServer names a Redis by its owner and its role there. The schema keeps tiers from taking such a name.
+func managedServer(namespace, kind, name, role string, spec *v1alpha1.ManagedRedis, defaultBytes int64) Server {
+	managed := &Managed{OwnerKind: kind, OwnerName: name, Spec: *cmp.Or(spec, &v1alpha1.ManagedRedis{})}
+	managed.MaxBytes = sizeOr(managed.Spec.MaxSize, defaultBytes)
+	id := fmt.Sprintf("%.46s-redis-%s", name, digest(kind, name, role))
+	return Server{ID: id, Data: id, Managed: managed, ExternalRedis: v1alpha1.ExternalRedis{
+		Mode:                 v1alpha1.Standalone,
+		Addresses:            []string{Address(Host(namespace, id), RESPPort)},
+		CredentialsSecretRef: &v1alpha1.Reference{Name: id},
+	}}
+}
+
+func externalServer(spec v1alpha1.ExternalRedis) Server {
+	spec.Mode = cmp.Or(spec.Mode, v1alpha1.Standalone)
+	data := digest(append(slices.Sorted(slices.Values(spec.Addresses)), spec.MasterName, strconv.Itoa(int(spec.DB)))...)
+	login := []string{data, cmp.Or(spec.CredentialsSecretRef, &v1alpha1.Reference{}).Name}
+	if spec.TLS != nil {
+		login = append(login, spec.TLS.ServerName, fmt.Sprint(spec.TLS.CASecretRef))
+	}
+	return Server{ID: "external-" + digest(login...), Data: data, ExternalRedis: spec}
+}
+
+// Settings are the lines of redis.conf that make a managed Redis a cache: bounded, evicting, and
+// with no persistence that could bring back what was invalidated.
+func (m *Managed) Settings() string {
+	return fmt.Sprintf("maxmemory %d\nmaxmemory-policy allkeys-lru\nsave \"\"\nappendonly no\n", m.MaxBytes)
+}

@@ -1,0 +1,96 @@
+package pod
+
+import (
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/cachetier/cachetier/internal/backend"
+)
+
+// metrics reads most figures when it is scraped, so that a hit pays for none of them.
+// Every label comes from the plan or a fixed list.
+type metrics struct {
+	pod              *Pod
+	registry         *prometheus.Registry
+	backgroundErrors prometheus.Counter
+	duration         *prometheus.HistogramVec
+}
+
+func newMetrics(p *Pod) *metrics {
+	m := &metrics{
+		pod: p, registry: prometheus.NewRegistry(),
+		backgroundErrors: prometheus.NewCounter(prometheus.CounterOpts{Name: "background_errors_total", Help: "Failures that no caller was told of."}),
+		duration: prometheus.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "request_duration_seconds", Help: "Time to answer an HTTP request, leaving out runs of plain memory hits on the proxy port.",
+			Buckets: prometheus.ExponentialBuckets(0.0001, 4, 10),
+		}, []string{"port"}),
+	}
+	m.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	byTier := prometheus.WrapRegistererWith(prometheus.Labels{"tier": p.Plan.Name}, m.registry)
+	prometheus.WrapRegistererWithPrefix("cachetier_", byTier).MustRegister(m, m.backgroundErrors, m.duration)
+	return m
+}
+
+func (m *metrics) handler() http.Handler {
+	return promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
+}
+
+func (m *metrics) timed(port string, next http.Handler) http.Handler {
+	duration := m.duration.WithLabelValues(port)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		began := time.Now()
+		next.ServeHTTP(w, r)
+		duration.Observe(time.Since(began).Seconds())
+	})
+}
+
+// Describe sends nothing, which makes the collector an unchecked one.
+func (m *metrics) Describe(chan<- *prometheus.Desc) {}
+
+// Collect implements prometheus.Collector.
+func (m *metrics) Collect(out chan<- prometheus.Metric) {
+	emitter := func(kind prometheus.ValueType) func(name, help string, value uint64, labels prometheus.Labels) {
+		return func(name, help string, value uint64, labels prometheus.Labels) {
+			out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, labels), kind, float64(value))
+		}
+	}
+	counter, gauge := emitter(prometheus.CounterValue), emitter(prometheus.GaugeValue)
+	flag := map[bool]uint64{true: 1}
+	p := m.pod
+	stats := p.Cache.Stats()
+
+	for port, tally := range p.tallies() {
+		for outcome, count := range tally {
+			counter("reads_total", "Reads by outcome. A collapsed one is a load saved.", uint64(count.Value()),
+				prometheus.Labels{"port": port, "outcome": backend.Outcome(outcome).String()})
+		}
+	}
+	counter("loads_total", "Loads from the origin.", stats.Loads, nil)
+	counter("load_failures_total", "Loads that failed.", stats.LoadFailures, nil)
+	counter("lease_waits_total", "Waits for a lease that another held.", stats.LeaseWaits, nil)
+	counter("refusals_total", "Calls refused at a limit on loads, waiters or leases.", stats.Refusals, nil)
+	gauge("waiters", "Callers that wait on a miss.", uint64(stats.Waiters), nil)
+	for i, level := range stats.Levels {
+		planned := p.Plan.Levels[i]
+		labels := prometheus.Labels{"level": strconv.Itoa(i), "kind": planned.Kind()}
+		counter("level_hits_total", "Searches that ended at a level.", level.Hits, labels)
+		counter("level_misses_total", "Searches that went past a level.", level.Misses, labels)
+		if planned.Memory == nil {
+			gauge("level_up", "Whether a Redis level answers.", flag[!level.Bypassed && p.redis[planned.Redis.Server.ID].failure.Load() == nil], labels)
+			continue
+		}
+		counter("level_evictions_total", "Entries evicted to keep a memory level's bounds.", level.Evictions, labels)
+		gauge("level_entries", "Entries in a memory level.", level.Entries, labels)
+		gauge("level_bytes", "What a memory level's entries count against maxSize.", level.Bytes, labels)
+		gauge("level_max_bytes", "A memory level's maxSize.", uint64(planned.Memory.MaxBytes), labels)
+	}
+	if p.Plan.Channel != nil {
+		gauge("channel_connected", "Whether the pod is connected to its channel.", flag[stats.Channel.Connected], nil)
+		gauge("channel_members", "Replicas that receive on the channel.", uint64(stats.Channel.Members), nil)
+	}
+}

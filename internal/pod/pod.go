@@ -1,0 +1,198 @@
+// Package pod runs one replica of a tier: the engine, its three front ends, and the metrics port.
+// It is the same in a cluster and under `cachetier run`, and never talks to the API server.
+package pod
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cachetier/cachetier/internal/backend"
+	"github.com/cachetier/cachetier/internal/credentials"
+	"github.com/cachetier/cachetier/internal/intake"
+	"github.com/cachetier/cachetier/internal/keyapi"
+	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/proxy"
+	"github.com/cachetier/cachetier/internal/resp"
+)
+
+const (
+	headerTimeout = 10 * time.Second
+	// shutdownTimeout and the drain fit in the 30 seconds that Kubernetes allows by default.
+	shutdownTimeout = 20 * time.Second
+
+	httpRefusal = "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 1\r\nContent-Type: application/problem+json\r\n\r\n" +
+		`{"title":"Service Unavailable","status":503,"detail":"the limit on connections is reached"}` + "\n"
+)
+
+// Addrs are where the four ports listen.
+type Addrs struct{ Proxy, API, RESP, Metrics string }
+
+// Config is all that a replica needs.
+type Config struct {
+	Plan        *plan.Plan
+	Credentials *credentials.Bundle
+	Addrs       Addrs
+	Log         *slog.Logger
+	// MaxConnections is for each data port.
+	MaxConnections int
+}
+
+// Pod is a running replica.
+type Pod struct {
+	backend.Backend
+	// Addrs has the ports that were really taken.
+	Addrs Addrs
+
+	redis       map[string]*redisServer
+	certificate atomic.Pointer[tls.Certificate]
+	joined      atomic.Bool
+	metrics     *metrics
+
+	listeners []*intake.Listener
+	servers   []*http.Server
+	resp      *resp.Server
+	proxy     *proxy.Proxy
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
+}
+
+// Start returns once the ports are served. A Redis that is down is no error.
+func Start(config Config) (_ *Pod, err error) {
+	p := &Pod{redis: map[string]*redisServer{}}
+	p.Plan, p.Log, p.Budget = config.Plan, config.Log, intake.NewBudget(config.Plan.BufferBytes())
+	p.Backend.Proxy, p.API, p.RESP = backend.NewTally(), backend.NewTally(), backend.NewTally()
+	ctx, stop := context.WithCancel(context.Background())
+	p.stop, p.metrics = stop, newMetrics(p)
+	defer func() {
+		if err != nil {
+			p.release()
+		}
+	}()
+	if err := p.SetCredentials(config.Credentials); err != nil {
+		return nil, err
+	}
+	if err := p.listen(config); err != nil {
+		return nil, err
+	}
+	if err := p.openEngine(); err != nil {
+		return nil, err
+	}
+	if p.proxy, err = proxy.New(&p.Backend, clientTLS(config.Credentials.OriginCA, "")); err != nil {
+		return nil, err
+	}
+	for _, server := range p.redis {
+		p.workers.Go(func() { server.watch(ctx, p.Log) })
+	}
+	lane := proxy.NewLane(p.proxy, p.listeners[0].Addr())
+	p.serveHTTP(p.metrics.timed("proxy", p.proxy), p.listeners[0], lane)
+	p.serveHTTP(p.metrics.timed("api", &keyapi.API{Backend: &p.Backend, Pages: p.proxy}), p.listeners[1])
+	p.resp = resp.New(&p.Backend, p.listeners[2])
+	p.workers.Go(p.resp.Serve)
+	p.serveHTTP(p.healthRoutes(), p.listeners[3])
+	return p, nil
+}
+
+// SetCredentials takes effect for new requests and connections. Certificate authorities stay as at Start.
+func (p *Pod) SetCredentials(bundle *credentials.Bundle) error {
+	if p.Plan.TLS {
+		certificate, err := tls.X509KeyPair([]byte(bundle.Cert), []byte(bundle.Key))
+		if err != nil {
+			return fmt.Errorf("the TLS certificate: %w", err)
+		}
+		p.certificate.Store(&certificate)
+	}
+	p.Credentials.Store(bundle)
+	return nil
+}
+
+func (p *Pod) listen(config Config) error {
+	var secure *tls.Config
+	if p.Plan.TLS {
+		secure = &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return p.certificate.Load(), nil }}
+	}
+	p.Addrs = config.Addrs
+	for _, port := range []struct {
+		name, refusal string
+		addr          *string
+		tls           *tls.Config
+	}{
+		{"proxy", httpRefusal, &p.Addrs.Proxy, secure},
+		{"api", httpRefusal, &p.Addrs.API, secure},
+		{"resp", resp.Refusal, &p.Addrs.RESP, secure},
+		{"metrics", httpRefusal, &p.Addrs.Metrics, nil},
+	} {
+		listener, err := net.Listen("tcp", *port.addr)
+		if err != nil {
+			return fmt.Errorf("the %s port: %w; choose another with --%[1]s-addr", port.name, err)
+		}
+		*port.addr = listener.Addr().String()
+		p.listeners = append(p.listeners, intake.Limit(listener, config.MaxConnections, port.tls, port.refusal))
+	}
+	return nil
+}
+
+func (p *Pod) serveHTTP(handler http.Handler, listeners ...net.Listener) {
+	server := &http.Server{
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			// Telling the client is safer than closing an idle connection that it may be about to use.
+			if p.Draining.Load() {
+				w.Header().Set("Connection", "close")
+			}
+			handler.ServeHTTP(w, r)
+		}),
+		ReadHeaderTimeout: headerTimeout,
+		IdleTimeout:       proxy.IdleTimeout,
+		MaxHeaderBytes:    proxy.MaxHeaderSize - 4096, // net/http allows that much more
+		ErrorLog:          slog.NewLogLogger(p.Log.Handler(), slog.LevelWarn),
+	}
+	p.servers = append(p.servers, server)
+	for _, listener := range listeners {
+		p.workers.Go(func() {
+			if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+				p.Log.Error("a port stopped serving", "address", listener.Addr(), "error", err)
+			}
+		})
+	}
+}
+
+// Stop turns unready but serves on for drain, while the Service stops sending requests.
+// Then it finishes those under way and leaves the channel.
+func (p *Pod) Stop(drain time.Duration) {
+	p.Draining.Store(true)
+	time.Sleep(drain)
+	ctx, cancel := context.WithTimeout(context.Background(), shutdownTimeout)
+	defer cancel()
+	var closing sync.WaitGroup
+	closing.Go(func() { p.resp.Shutdown(ctx) })
+	for _, server := range p.servers {
+		closing.Go(func() { _ = server.Shutdown(ctx) }) // release closes what is left
+	}
+	closing.Wait()
+	p.proxy.Close()
+	p.release()
+}
+
+func (p *Pod) release() {
+	for _, listener := range p.listeners {
+		_ = listener.Close()
+		for _, conn := range listener.Open() {
+			_ = conn.Close()
+		}
+	}
+	if p.Cache != nil {
+		_ = p.Cache.Close()
+	}
+	p.stop()
+	for _, server := range p.redis {
+		_ = server.client.Close()
+	}
+	p.workers.Wait()
+}

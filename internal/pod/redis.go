@@ -1,0 +1,114 @@
+package pod
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"log/slog"
+	"net"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/cachetier/cachetier/api/v1alpha1"
+	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/report"
+)
+
+const (
+	redisTimeout = 2 * time.Second
+	pingInterval = time.Second
+	// A fixed pool bounds the replies in memory at once, whatever the node's number of cores.
+	poolSize = 32
+)
+
+type redisServer struct {
+	plan.Server
+	client  redis.UniversalClient
+	failure atomic.Pointer[report.Failure]
+}
+
+func (p *Pod) connect(server plan.Server) *redisServer {
+	login := p.Credentials.Load().Redis[server.ID]
+	options := &redis.UniversalOptions{
+		Addrs: server.Addresses, DB: int(server.DB), MasterName: server.MasterName, IsClusterMode: server.Mode == v1alpha1.Cluster,
+		SentinelUsername: login.SentinelUsername, SentinelPassword: login.SentinelPassword,
+		// Asked at each new connection, so that a rotated password needs no restart.
+		CredentialsProvider: func() (string, string) {
+			current := p.Credentials.Load().Redis[server.ID]
+			return current.Username, current.Password
+		},
+		ContextTimeoutEnabled: true, DialTimeout: redisTimeout, ReadTimeout: redisTimeout, DialerRetries: 1, MaxRetries: 1,
+		PoolSize: poolSize, DisableIdentity: true,
+		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
+	}
+	if server.TLS != nil {
+		options.TLSConfig = clientTLS(login.CA, server.TLS.ServerName)
+	}
+	return &redisServer{Server: server, client: redis.NewUniversalClient(options)}
+}
+
+// clientTLS trusts the given authorities, or without any the system's.
+func clientTLS(authorities, serverName string) *tls.Config {
+	config := &tls.Config{ServerName: serverName}
+	if authorities != "" {
+		config.RootCAs = x509.NewCertPool()
+		config.RootCAs.AppendCertsFromPEM([]byte(authorities))
+	}
+	return config
+}
+
+// watch keeps the server's health current, so that a status need not wait for a request to fail.
+func (s *redisServer) watch(ctx context.Context, log *slog.Logger) {
+	for {
+		attempt, cancel := context.WithTimeout(ctx, redisTimeout)
+		err := s.client.Ping(attempt).Err()
+		cancel()
+		if ctx.Err() != nil {
+			return
+		}
+		failure := classify(err)
+		switch before := s.failure.Swap(failure); {
+		case failure != nil && (before == nil || *before != *failure):
+			log.Error("Redis "+failure.Message, "addresses", s.Addresses, "error", err)
+		case failure == nil && before != nil:
+			log.Info("Redis answers again", "addresses", s.Addresses)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pingInterval):
+		}
+	}
+}
+
+// classify goes by the text, since the Sentinel and Cluster clients do not always wrap a cause.
+func classify(err error) *report.Failure {
+	if err == nil {
+		return nil
+	}
+	says := func(phrase string) bool { return strings.Contains(err.Error(), phrase) }
+	_, isReply := errors.AsType[redis.Error](err)
+	dnsErr, _ := errors.AsType[*net.DNSError](err)
+	switch {
+	case says("WRONGPASS") || says("invalid password") || says("without any password configured"):
+		return &report.Failure{Reason: report.ReasonAuthFailed, Message: "refused the password; check the Secret in credentialsSecretRef"}
+	case says("NOAUTH"):
+		return &report.Failure{Reason: report.ReasonAuthFailed, Message: "wants a password; set credentialsSecretRef"}
+	case says("NOPERM") || says("The user executing the script"):
+		return &report.Failure{Reason: report.ReasonDenied, Message: "denied a command, key or channel; widen the user's ACL"}
+	case says("tls:") || says("x509:"):
+		return &report.Failure{Reason: report.ReasonTLSFailed, Message: "failed the TLS handshake; check external.tls and its caSecretRef"}
+	case isReply:
+		code, _, _ := strings.Cut(err.Error(), " ")
+		return &report.Failure{Reason: report.ReasonRedisError, Message: "answers with the error " + code + "; see the pod's log"}
+	case dnsErr != nil && dnsErr.IsNotFound:
+		return &report.Failure{Reason: report.ReasonUnreachable, Message: "has a name that does not resolve; check its address"}
+	default:
+		return &report.Failure{Reason: report.ReasonUnreachable, Message: "does not answer; check its address, its TLS setting, and that it runs"}
+	}
+}

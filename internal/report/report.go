@@ -1,0 +1,93 @@
+// Package report is what a cache pod says about itself at /status on its metrics port,
+// for the operator and `kubectl cache top`.
+package report
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+)
+
+// Path is the route.
+const Path = "/status"
+
+// Report is one pod's state and its figures since it started.
+type Report struct {
+	Figures
+	// Redis is why each server that fails does, by its ID.
+	Redis map[string]Failure `json:"redis,omitempty"`
+	// Subscribed is set while the pod is connected to its channel. ChannelFailure is why it is not.
+	Subscribed     bool     `json:"subscribed"`
+	ChannelFailure *Failure `json:"channelFailure,omitempty"`
+}
+
+// Figures can be summed over pods.
+type Figures struct {
+	Hits       int64 `json:"hits"`
+	Misses     int64 `json:"misses"`
+	Loads      int64 `json:"loads"`
+	LoadsSaved int64 `json:"loadsSaved"`
+	Entries    int64 `json:"entries"`
+	Bytes      int64 `json:"bytes"`
+}
+
+// Failure reads the same for as long as its cause lasts, so that a status built on it settles.
+type Failure struct {
+	Reason  string `json:"reason"`
+	Message string `json:"message"`
+}
+
+// Reasons for a Failure.
+const (
+	ReasonAuthFailed  = "AuthenticationFailed"
+	ReasonDenied      = "PermissionDenied"
+	ReasonTLSFailed   = "TLSFailed"
+	ReasonUnreachable = "Unreachable"
+	ReasonRedisError  = "RedisError"
+)
+
+// Add sums other into f.
+func (f *Figures) Add(other Figures) {
+	f.Hits += other.Hits
+	f.Misses += other.Misses
+	f.Loads += other.Loads
+	f.LoadsSaved += other.LoadsSaved
+	f.Entries += other.Entries
+	f.Bytes += other.Bytes
+}
+
+// HitRatio is a percentage, or "" before the first read.
+func (f *Figures) HitRatio() string {
+	if f.Hits+f.Misses == 0 {
+		return ""
+	}
+	return fmt.Sprintf("%.1f%%", 100*float64(f.Hits)/float64(f.Hits+f.Misses))
+}
+
+// Memory is Bytes in MiB.
+func (f *Figures) Memory() string { return fmt.Sprintf("%.1fMi", float64(f.Bytes)/(1<<20)) }
+
+const maxSize = 64 << 10
+
+// Ask gets the report of the pod at an address.
+func Ask(ctx context.Context, client *http.Client, address string) (*Report, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+Path, nil)
+	if err != nil {
+		return nil, err
+	}
+	response, err := client.Do(request)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = response.Body.Close() }()
+	if response.StatusCode != http.StatusOK {
+		return nil, fmt.Errorf("%s answered %s", Path, response.Status)
+	}
+	r := &Report{}
+	if err := json.NewDecoder(io.LimitReader(response.Body, maxSize)).Decode(r); err != nil {
+		return nil, err
+	}
+	return r, nil
+}

@@ -1,0 +1,70 @@
+package testenv
+
+import (
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// Token is that of every replica that tests start.
+const Token = "test-token"
+
+// Replica is a `cachetier run` process.
+type Replica struct {
+	*Process
+	Proxy, API, RESP, Metrics string
+}
+
+// WriteFile puts text in a file that goes with the test.
+func WriteFile(t T, name, text string) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), name)
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+// Tier returns the manifest of a CacheTier, given the fields of its spec in YAML's flow style.
+func Tier(name string, spec ...string) string {
+	return "{apiVersion: cachetier.dev/v1alpha1, kind: CacheTier, metadata: {name: " + name + "}, spec: {" + strings.Join(spec, ", ") + "}}\n---\n"
+}
+
+// Binary returns the program that `make build` made, from anywhere in the checkout.
+func Binary(t T) string {
+	t.Helper()
+	for dir, _ := os.Getwd(); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if path := filepath.Join(dir, "bin", "cachetier"); isFile(path) {
+			return path
+		}
+	}
+	t.Fatal("bin/cachetier is missing: run `make build`")
+	return ""
+}
+
+func isFile(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && !info.IsDir()
+}
+
+// StartReplica runs a manifest, and returns when the replica is ready. With an empty redis, it is given none.
+func StartReplica(t T, manifest, redis string) *Replica {
+	t.Helper()
+	r := &Replica{Proxy: FreeAddr(t), API: FreeAddr(t), RESP: FreeAddr(t), Metrics: FreeAddr(t)}
+	r.Process = NewProcess(t, Binary(t), "run", "-f", WriteFile(t, "tier.yaml", manifest), "--redis", redis,
+		"--proxy-addr", r.Proxy, "--api-addr", r.API, "--resp-addr", r.RESP, "--metrics-addr", r.Metrics)
+	r.Env = []string{"CACHETIER_TOKEN=" + Token}
+	r.Start()
+	AwaitReady(t, r.Metrics)
+	return r
+}
+
+// AwaitReady waits for /readyz at a metrics address.
+func AwaitReady(t T, metrics string) {
+	t.Helper()
+	Eventually(t, "a replica to be ready", func() bool {
+		response, err := http.Get("http://" + metrics + "/readyz")
+		return err == nil && response.Body.Close() == nil && response.StatusCode == http.StatusOK
+	})
+}

@@ -1,0 +1,143 @@
+//go:build e2e
+
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/internal/kube"
+)
+
+func TestABadImageDoesNotBlockTheRolloutThatFixesIt(t *testing.T) {
+	n := namespace(t, "images")
+	n.Apply(testenv.Tier("t", "type: Redis", "replicas: 1", "redis: {managed: {image: 'localhost/absent:1'}}",
+		"podTemplate: {spec: {containers: [{name: cache, image: 'localhost/absent:2'}]}}"))
+	contains(t, awaitReason(n, "cache/t", "RedisReady", "ImagePullFailed"), "localhost/absent:1", "cannot be pulled")
+	contains(t, awaitReason(n, "cache/t", "PodsReady", "ImagePullFailed"), "localhost/absent:2")
+	n.Apply(testenv.Tier("t", "type: Redis", "replicas: 1"))
+	n.AwaitReady("cache/t")
+}
+
+func TestABrokenReferenceLeavesThePodsServing(t *testing.T) {
+	n := namespace(t, "references")
+	base := testenv.Tier("base", "type: Memory", "replicas: 0")
+	n.Apply(base + testenv.Tier("t", "type: Composite", "replicas: 1", "levels: [{tierRef: {name: base}}]"))
+	n.AwaitReady("cache/t")
+	url, token := "http://"+n.Pods("t", "8081")[0]+"/v1/keys/k", bearer(n.Token("t"))
+	expect(t, "PUT", testenv.Request(http.MethodPut, url, "kept", token), 204, "")
+	n.Kubectl("delete", "cache", "base")
+	contains(t, awaitReason(n, "cache/t", "Ready", "TierNotFound"), `"base"`)
+	n.Apply(testenv.Tier("base", "type: Composite", "replicas: 0", "levels: [{tierRef: {name: t}}]"))
+	contains(t, awaitReason(n, "cache/t", "Ready", "ReferenceCycle"), "t -> base -> t")
+	n.Apply(base)
+	n.AwaitReady("cache/t")
+	expect(t, "GET from the same pod", testenv.Request(http.MethodGet, url, "", token), 200, "kept")
+
+	// A single pod's budget must let it go.
+	pod := strings.TrimPrefix(awaitPods(n, "t", 1), "pod/")
+	n.Kubectl("wait", "pdb/t", "--for=jsonpath={.status.disruptionsAllowed}=1")
+	kube.Run(t, fmt.Sprintf(`{"apiVersion":"policy/v1","kind":"Eviction","metadata":{"name":%q}}`, pod),
+		"kubectl", "create", "--raw", "/api/v1/namespaces/references/pods/"+pod+"/eviction", "-f", "-")
+}
+
+func TestAPodFedTenTimesItsMaxSizeIsNotKilled(t *testing.T) {
+	const maxSize = 32 << 20
+	n := namespace(t, "memory")
+	n.Apply(testenv.Tier("t", "type: Memory", "replicas: 1", "memory: {maxSize: 32Mi}", "invalidation: {mode: None}"))
+	n.AwaitReady("cache/t")
+	client := redis.NewClient(&redis.Options{Addr: n.Pods("t", "6379")[0], Password: n.Token("t"), PoolSize: 32, ReadTimeout: testenv.Patience, MaxRetries: -1})
+	t.Cleanup(func() { _ = client.Close() })
+	for _, feed := range []struct{ size, batch, writers int }{{100, 1000, 2}, {7 << 20, 1, 24}} {
+		value := strings.Repeat("x", feed.size)
+		var writers sync.WaitGroup
+		for w := range feed.writers {
+			writers.Go(func() {
+				for sent := 0; sent < 10*maxSize/feed.writers; {
+					pipe := client.Pipeline()
+					for range feed.batch {
+						pipe.Set(context.Background(), fmt.Sprint(w, "/", sent), value, 0)
+						sent += feed.size
+					}
+					if _, err := pipe.Exec(context.Background()); err != nil {
+						t.Error(err)
+						return
+					}
+				}
+			})
+		}
+		writers.Wait()
+		metrics := testenv.Request(http.MethodGet, "http://"+n.Pods("t", "9090")[0]+"/metrics", "").Body
+		t.Logf("after values of %d bytes: %s", feed.size, regexp.MustCompile(`(?m)^process_resident_memory_bytes .*`).FindString(metrics))
+	}
+	pod := awaitPods(n, "t", 1)
+	t.Log("limit and GOMEMLIMIT:", n.Get(pod, "{.spec.containers[0].resources.limits.memory} {.spec.containers[0].env[0].value}"))
+	if restarts := n.Get(pod, "{.status.containerStatuses[0].restartCount}"); restarts != "0" {
+		t.Fatalf("the pod restarted %s times", restarts)
+	}
+}
+
+func TestTheOperatorWorksWithRolesOnly(t *testing.T) {
+	inside, outside := namespace(t, "inside"), namespace(t, "outside")
+	kube.Install(t, "namespaces={inside}", "replicas=2")
+	t.Cleanup(func() { kube.Install(t) })
+	if grants := inside.Kubectl("get", "clusterroles,clusterrolebindings", "-o", "name"); strings.Contains(grants, "cachetier") {
+		t.Fatalf("cluster-wide grants remain:\n%s", grants)
+	}
+	operator := kube.Namespace{T: t, Name: kube.OperatorNamespace}
+	testenv.Eventually(t, "the earlier operator to go", func() bool { return len(strings.Fields(operator.Kubectl("get", "pods", "-o", "name"))) == 2 })
+	tier := testenv.Tier("t", "type: Redis", "replicas: 1")
+	outside.Apply(tier)
+	inside.Apply(tier)
+	inside.AwaitReady("cache/t")
+	contains(t, outside.Get("cache/t", "{.status.observedGeneration}"), "-1")
+
+	leader, _, _ := strings.Cut(operator.Get("lease/operator.cachetier.dev", "{.spec.holderIdentity}"), "_")
+	operator.Kubectl("delete", "pod", leader)
+	patch(inside, "t", `{"ttl":"1m"}`)
+	inside.AwaitReady("cache/t")
+}
+
+func TestKustomizeInstalls(t *testing.T) {
+	n := namespace(t, "kustomize")
+	kube.Run(t, "", "helm", "uninstall", "cachetier", "--namespace", kube.OperatorNamespace, "--wait")
+	overlay := t.TempDir()
+	if err := os.CopyFS(filepath.Join(overlay, "config"), os.DirFS("config")); err != nil {
+		t.Fatal(err)
+	}
+	text := "resources: [config/default]\nimages: [{name: cachetier, newName: localhost/cachetier, newTag: next}]\n"
+	if err := os.WriteFile(filepath.Join(overlay, "kustomization.yaml"), []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	// Client-side, which a CRD that is too large would break.
+	kube.Run(t, "", "kubectl", "apply", "-k", overlay)
+	t.Cleanup(func() {
+		kube.Run(t, "", "kubectl", "delete", "-n", kube.OperatorNamespace, "deployment,serviceaccount,clusterrole,clusterrolebinding", "cachetier-operator")
+		kube.Run(t, "", "kubectl", "delete", "-n", kube.OperatorNamespace, "role,rolebinding", "cachetier-leader-election")
+		kube.Run(t, "", "kubectl", "delete", "clusterrole", "cachetier-view", "cachetier-edit")
+		kube.Install(t)
+	})
+	n.Apply(testenv.Tier("t", "type: Redis", "replicas: 1", "redis: {managed: {image: 'localhost/redis:test'}}"))
+	n.AwaitReady("cache/t")
+	contains(t, n.Get("deployment/t", "{.spec.template.spec.containers[0].image}"), "localhost/cachetier:next")
+
+	for role, can := range map[string][2]string{"view": {"yes", "no"}, "edit": {"yes", "yes"}} {
+		n.Kubectl("create", "rolebinding", role, "--clusterrole", role, "--user", role)
+		for i, verb := range []string{"list", "create"} {
+			testenv.Eventually(t, role+" to be aggregated", func() bool {
+				answer, _ := kube.Try("", "kubectl", "auth", "can-i", verb, "cachetiers", "-n", n.Name, "--as", role)
+				return answer == can[i]
+			})
+		}
+	}
+}
