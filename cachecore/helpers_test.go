@@ -253,7 +253,7 @@ func kindOf(command redis.Cmder) string {
 	if slices.Contains([]string{"set", "delete"}, fmt.Sprint(args[min(7, len(args)-1)])) {
 		return "write"
 	}
-	return map[int]string{5: "read", 9: "acquire", 11: "settle"}[len(args)]
+	return map[int]string{6: "read", 10: "acquire", 11: "settle"}[len(args)]
 }
 
 func (tr *trap) pass(commands []redis.Cmder, after bool) {

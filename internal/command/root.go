@@ -4,6 +4,8 @@ package command
 import (
 	"context"
 	"fmt"
+	"io"
+	"log"
 	"log/slog"
 	"os"
 	"os/signal"
@@ -25,6 +27,7 @@ func Main(argv []string) int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	log.SetOutput(io.Discard)    // net/http would print the start of a body that it did not expect
 	logging.Disable()            // go-redis would print, unstructured, the errors that it also returns
 
 	root, args := newRoot(), argv[1:]

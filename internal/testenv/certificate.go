@@ -32,7 +32,9 @@ func NewCertificate(t T, name string) Certificate {
 	if err := errors.Join(certErr, keyErr); err != nil {
 		t.Fatal(err)
 	}
-	encode := func(kind string, der []byte) string { return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})) }
+	encode := func(kind string, der []byte) string {
+		return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
+	}
 	return Certificate{encode("CERTIFICATE", cert), encode("PRIVATE KEY", private)}
 }
 
@@ -43,4 +45,12 @@ func Trusting(certificates ...Certificate) *tls.Config {
 		config.RootCAs.AppendCertsFromPEM([]byte(c.Cert))
 	}
 	return config
+}
+
+// Serving is a server's configuration for the certificate.
+func (c Certificate) Serving(t T) *tls.Config {
+	t.Helper()
+	pair, err := tls.X509KeyPair([]byte(c.Cert), []byte(c.Key))
+	OK(t, err)
+	return &tls.Config{Certificates: []tls.Certificate{pair}}
 }

@@ -3,6 +3,7 @@
 package testenv
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"os"
@@ -142,4 +143,11 @@ func AwaitPort(t T, addr string) {
 		conn, err := net.Dial("tcp", addr)
 		return err == nil && conn.Close() == nil
 	})
+}
+
+// Tools is where the Makefile keeps what it builds and installs.
+func Tools(t T) string {
+	home, err := os.UserHomeDir()
+	OK(t, err)
+	return cmp.Or(os.Getenv("TOOLS"), filepath.Join(cmp.Or(os.Getenv("XDG_CACHE_HOME"), filepath.Join(home, ".cache")), "cachetier/tools"))
 }

@@ -1,9 +1,11 @@
 package testenv
 
 import (
+	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 )
 
@@ -29,6 +31,15 @@ func WriteFile(t T, name, text string) string {
 // Tier returns the manifest of a CacheTier, given the fields of its spec in YAML's flow style.
 func Tier(name string, spec ...string) string {
 	return "{apiVersion: cachetier.dev/v1alpha1, kind: CacheTier, metadata: {name: " + name + "}, spec: {" + strings.Join(spec, ", ") + "}}\n---\n"
+}
+
+// Secret returns the manifest of a Secret, given keys and their values in turn.
+func Secret(name string, data ...string) string {
+	var fields []string
+	for pair := range slices.Chunk(data, 2) {
+		fields = append(fields, fmt.Sprintf("%s: %q", pair[0], pair[1]))
+	}
+	return "{apiVersion: v1, kind: Secret, metadata: {name: " + name + "}, stringData: {" + strings.Join(fields, ", ") + "}}\n---\n"
 }
 
 // Binary returns the program that `make build` made, from anywhere in the checkout.

@@ -78,7 +78,7 @@ func TestDayTwoFailsNoRequest(t *testing.T) {
 	patch(n, "web", `{"ttl":"1h","origin":{"url":"http://origin-two:8080"}}`)
 	settle("changing the spec", 2)
 	for i := range 50 {
-		expect(t, "a page after the change of origin", testenv.Request(http.MethodGet, fmt.Sprint("http://", n.Service("web", "8080"), "/", i), ""), 200, "origin-two")
+		testenv.Request(http.MethodGet, fmt.Sprint("http://", n.Service("web", "8080"), "/", i), "").Expect(t, 200, "origin-two")
 	}
 
 	n.Kubectl("autoscale", "cache/web", "--min=3", "--max=4")
@@ -130,7 +130,7 @@ func TestRotationsFailNoRequest(t *testing.T) {
 	secret("login", "password: wrong")
 	n.Apply(testenv.Tier("secure", "type: Composite", "tls: {secretRef: {name: cert}}", "auth: {overlap: 25s}", "origin: {url: 'http://origin:8080'}",
 		fmt.Sprintf("levels: [{memory: {}}, {redis: {external: {addresses: ['%s'], credentialsSecretRef: {name: login}}}}]", net.JoinHostPort(kube.NodeIP(), testenv.Port(server.Addr)))))
-	contains(t, awaitReason(n, "cache/secure", "Ready", "AuthenticationFailed"), "refused the password")
+	testenv.Contains(t, awaitReason(n, "cache/secure", "Ready", "AuthenticationFailed"), "refused the password")
 	if ready := n.Get("cache/secure", "{.status.readyReplicas}"); ready != "0" {
 		t.Fatalf("%s pods are ready without their channel", ready)
 	}
@@ -159,8 +159,10 @@ func TestRotationsFailNoRequest(t *testing.T) {
 	testenv.Eventually(t, "a new token in the binding", func() bool { return n.Token("secure") != oldToken })
 	token.Store(new(n.Token("secure")))
 	client, url := &http.Client{Transport: &http.Transport{TLSClientConfig: trust}}, "https://"+n.Service("secure", "8081")+"/v1/keys/resp"
-	expect(t, "the previous token, within the overlap", testenv.RequestWith(client, http.MethodGet, url, "", bearer(oldToken)), 200, "")
-	testenv.Eventually(t, "the previous token to end", func() bool { return testenv.RequestWith(client, http.MethodGet, url, "", bearer(oldToken)).Status == 401 })
+	testenv.RequestWith(client, http.MethodGet, url, "", bearer(oldToken)).Expect(t, 200, "")
+	testenv.Eventually(t, "the previous token to end", func() bool {
+		return testenv.RequestWith(client, http.MethodGet, url, "", bearer(oldToken)).Status == 401
+	})
 	stop()
 	if after := awaitPods(n, "secure", 2); after != pods {
 		t.Errorf("the pods changed from %s to %s", pods, after)
@@ -175,9 +177,9 @@ func TestRotationsFailNoRequest(t *testing.T) {
 	}
 
 	server.Kill()
-	contains(t, awaitReason(n, "cache/secure", "RedisReady", "Unreachable"), "does not answer")
+	testenv.Contains(t, awaitReason(n, "cache/secure", "RedisReady", "Unreachable"), "does not answer")
 	for _, pod := range n.Pods("secure", "9090") {
-		expect(t, "readiness with Redis down", testenv.Request(http.MethodGet, "http://"+pod+"/readyz", ""), 200, "ok")
+		testenv.Request(http.MethodGet, "http://"+pod+"/readyz", "").Expect(t, 200, "ok")
 	}
-	expect(t, "a page with Redis down", testenv.RequestWith(client, http.MethodGet, "https://"+n.Service("secure", "8080")+"/cold", ""), 200, "origin")
+	testenv.RequestWith(client, http.MethodGet, "https://"+n.Service("secure", "8080")+"/cold", "").Expect(t, 200, "origin")
 }

@@ -4,13 +4,14 @@ package e2e
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -23,8 +24,8 @@ func TestABadImageDoesNotBlockTheRolloutThatFixesIt(t *testing.T) {
 	n := namespace(t, "images")
 	n.Apply(testenv.Tier("t", "type: Redis", "replicas: 1", "redis: {managed: {image: 'localhost/absent:1'}}",
 		"podTemplate: {spec: {containers: [{name: cache, image: 'localhost/absent:2'}]}}"))
-	contains(t, awaitReason(n, "cache/t", "RedisReady", "ImagePullFailed"), "localhost/absent:1", "cannot be pulled")
-	contains(t, awaitReason(n, "cache/t", "PodsReady", "ImagePullFailed"), "localhost/absent:2")
+	testenv.Contains(t, awaitReason(n, "cache/t", "RedisReady", "ImagePullFailed"), "localhost/absent:1", "cannot be pulled")
+	testenv.Contains(t, awaitReason(n, "cache/t", "PodsReady", "ImagePullFailed"), "localhost/absent:2")
 	n.Apply(testenv.Tier("t", "type: Redis", "replicas: 1"))
 	n.AwaitReady("cache/t")
 }
@@ -35,14 +36,14 @@ func TestABrokenReferenceLeavesThePodsServing(t *testing.T) {
 	n.Apply(base + testenv.Tier("t", "type: Composite", "replicas: 1", "levels: [{tierRef: {name: base}}]"))
 	n.AwaitReady("cache/t")
 	url, token := "http://"+n.Pods("t", "8081")[0]+"/v1/keys/k", bearer(n.Token("t"))
-	expect(t, "PUT", testenv.Request(http.MethodPut, url, "kept", token), 204, "")
+	testenv.Request(http.MethodPut, url, "kept", token).Expect(t, 204, "")
 	n.Kubectl("delete", "cache", "base")
-	contains(t, awaitReason(n, "cache/t", "Ready", "TierNotFound"), `"base"`)
+	testenv.Contains(t, awaitReason(n, "cache/t", "Ready", "TierNotFound"), `"base"`)
 	n.Apply(testenv.Tier("base", "type: Composite", "replicas: 0", "levels: [{tierRef: {name: t}}]"))
-	contains(t, awaitReason(n, "cache/t", "Ready", "ReferenceCycle"), "t -> base -> t")
+	testenv.Contains(t, awaitReason(n, "cache/t", "Ready", "ReferenceCycle"), "t -> base -> t")
 	n.Apply(base)
 	n.AwaitReady("cache/t")
-	expect(t, "GET from the same pod", testenv.Request(http.MethodGet, url, "", token), 200, "kept")
+	testenv.Request(http.MethodGet, url, "", token).Expect(t, 200, "kept")
 
 	// A single pod's budget must let it go.
 	pod := strings.TrimPrefix(awaitPods(n, "t", 1), "pod/")
@@ -52,39 +53,34 @@ func TestABrokenReferenceLeavesThePodsServing(t *testing.T) {
 }
 
 func TestAPodFedTenTimesItsMaxSizeIsNotKilled(t *testing.T) {
-	const maxSize = 32 << 20
+	const maxSize, large = 32 << 20, 7 << 20
 	n := namespace(t, "memory")
-	n.Apply(testenv.Tier("t", "type: Memory", "replicas: 1", "memory: {maxSize: 32Mi}", "invalidation: {mode: None}"))
-	n.AwaitReady("cache/t")
-	client := redis.NewClient(&redis.Options{Addr: n.Pods("t", "6379")[0], Password: n.Token("t"), PoolSize: 32, ReadTimeout: testenv.Patience, MaxRetries: -1})
-	t.Cleanup(func() { _ = client.Close() })
-	for _, feed := range []struct{ size, batch, writers int }{{100, 1000, 2}, {7 << 20, 1, 24}} {
-		value := strings.Repeat("x", feed.size)
-		var writers sync.WaitGroup
-		for w := range feed.writers {
-			writers.Go(func() {
-				for sent := 0; sent < 10*maxSize/feed.writers; {
-					pipe := client.Pipeline()
-					for range feed.batch {
-						pipe.Set(context.Background(), fmt.Sprint(w, "/", sent), value, 0)
-						sent += feed.size
-					}
-					if _, err := pipe.Exec(context.Background()); err != nil {
-						t.Error(err)
-						return
-					}
+	n.Apply(testenv.Tier("alone", "type: Memory", "replicas: 1", "memory: {maxSize: 32Mi}", "invalidation: {mode: None}") +
+		testenv.Tier("stacked", "type: Composite", "replicas: 1", "levels: [{memory: {maxSize: 32Mi}}, {redis: {}}]"))
+	n.AwaitReady("cache", "--all")
+	for _, feed := range []struct {
+		tier, command        string
+		size, batch, clients int
+	}{{"alone", "SET", 100, 1000, 2}, {"alone", "SET", large, 1, 24}, {"stacked", "SET", large, 1, 24}, {"stacked", "GET", large, 1, 24}} {
+		client := redis.NewClient(&redis.Options{Addr: n.Pods(feed.tier, "6379")[0], Password: n.Token(feed.tier), ReadTimeout: testenv.Patience, MaxRetries: -1, PipelinePoolSize: feed.clients})
+		value := map[string][]any{"SET": {strings.Repeat("x", feed.size)}}[feed.command]
+		failures := testenv.Concurrently(feed.clients, func(c int) (err error) {
+			for sent := 0; sent < 10*maxSize/feed.clients && (err == nil || errors.Is(err, redis.Nil)); {
+				pipe := client.Pipeline()
+				for range feed.batch {
+					pipe.Do(context.Background(), append([]any{feed.command, fmt.Sprint(c, "/", sent)}, value...)...)
+					sent += feed.size
 				}
-			})
-		}
-		writers.Wait()
-		metrics := testenv.Request(http.MethodGet, "http://"+n.Pods("t", "9090")[0]+"/metrics", "").Body
-		t.Logf("after values of %d bytes: %s", feed.size, regexp.MustCompile(`(?m)^process_resident_memory_bytes .*`).FindString(metrics))
+				_, err = pipe.Exec(context.Background())
+			}
+			return err
+		})()
+		testenv.OK(t, errors.Join(append(slices.DeleteFunc(failures, func(err error) bool { return errors.Is(err, redis.Nil) }), client.Close())...))
+		metrics := testenv.Request(http.MethodGet, "http://"+n.Pods(feed.tier, "9090")[0]+"/metrics", "").Body
+		t.Logf("%s, after %s of %d bytes: %s", feed.tier, feed.command, feed.size, regexp.MustCompile(`(?m)^go_memstats_sys_bytes .*`).FindString(metrics))
 	}
-	pod := awaitPods(n, "t", 1)
-	t.Log("limit and GOMEMLIMIT:", n.Get(pod, "{.spec.containers[0].resources.limits.memory} {.spec.containers[0].env[0].value}"))
-	if restarts := n.Get(pod, "{.status.containerStatuses[0].restartCount}"); restarts != "0" {
-		t.Fatalf("the pod restarted %s times", restarts)
-	}
+	t.Log("limit and GOMEMLIMIT:", n.Get("deployment/alone", "{..limits.memory} {..env[0].value}"))
+	testenv.Equal(t, "restarts", n.Kubectl("get", "pods", "-o", "jsonpath={..restartCount}"), "0 0 0")
 }
 
 func TestTheOperatorWorksWithRolesOnly(t *testing.T) {
@@ -100,7 +96,7 @@ func TestTheOperatorWorksWithRolesOnly(t *testing.T) {
 	outside.Apply(tier)
 	inside.Apply(tier)
 	inside.AwaitReady("cache/t")
-	contains(t, outside.Get("cache/t", "{.status.observedGeneration}"), "-1")
+	testenv.Contains(t, outside.Get("cache/t", "{.status.observedGeneration}"), "-1")
 
 	leader, _, _ := strings.Cut(operator.Get("lease/operator.cachetier.dev", "{.spec.holderIdentity}"), "_")
 	operator.Kubectl("delete", "pod", leader)
@@ -129,7 +125,7 @@ func TestKustomizeInstalls(t *testing.T) {
 	})
 	n.Apply(testenv.Tier("t", "type: Redis", "replicas: 1", "redis: {managed: {image: 'localhost/redis:test'}}"))
 	n.AwaitReady("cache/t")
-	contains(t, n.Get("deployment/t", "{.spec.template.spec.containers[0].image}"), "localhost/cachetier:next")
+	testenv.Contains(t, n.Get("deployment/t", "{.spec.template.spec.containers[0].image}"), "localhost/cachetier:next")
 
 	for role, can := range map[string][2]string{"view": {"yes", "no"}, "edit": {"yes", "yes"}} {
 		n.Kubectl("create", "rolebinding", role, "--clusterrole", role, "--user", role)

@@ -34,26 +34,26 @@ func TestTheMainJob(t *testing.T) {
 	for _, tier := range []string{"catalog", "sessions", "reports", "checkout"} {
 		pods, token := n.Pods(tier, "8081"), bearer(n.Token(tier))
 		first, second := "http://"+pods[0]+"/v1/keys/k", "http://"+pods[1]+"/v1/keys/k"
-		expect(t, tier, testenv.Request(http.MethodPut, first, "v"), 401, "token")
-		expect(t, tier, testenv.Request(http.MethodPut, first, "of "+tier, token), 204, "")
-		expect(t, tier, testenv.Request(http.MethodGet, second, "", token), 200, "of "+tier)
-		expect(t, tier, testenv.Request(http.MethodDelete, first, "", token), 204, "")
-		expect(t, tier, testenv.Request(http.MethodGet, second, "", token), 404, "")
+		testenv.Request(http.MethodPut, first, "v").Expect(t, 401, "token")
+		testenv.Request(http.MethodPut, first, "of "+tier, token).Expect(t, 204, "")
+		testenv.Request(http.MethodGet, second, "", token).Expect(t, 200, "of "+tier)
+		testenv.Request(http.MethodDelete, first, "", token).Expect(t, 204, "")
+		testenv.Request(http.MethodGet, second, "", token).Expect(t, 404, "")
 	}
-	expect(t, "PassThrough", testenv.Request(http.MethodGet, "http://"+n.Service("live", "8080")+"/now", ""), 200, "/now")
+	testenv.Request(http.MethodGet, "http://"+n.Service("live", "8080")+"/now", "").Expect(t, 200, "/now")
 
 	redis := n.Kubectl("get", "deployments", "-l", "app.kubernetes.io/instance=catalog,app.kubernetes.io/component=redis", "-o", "jsonpath={.items[0].metadata.name}")
 	cli := func(args ...string) string {
 		return n.Kubectl(append([]string{"exec", "deployment/" + redis, "--", "redis-cli", "--no-auth-warning"}, args...)...)
 	}
-	contains(t, cli("ping"), "NOAUTH")
-	contains(t, cli("-a", n.Secret(redis, "password"), "config", "get", "maxmemory", "maxmemory-policy", "appendonly"), "268435456", "allkeys-lru", "appendonly\nno")
-	contains(t, cli("-u", n.Secret("catalog-binding", "uri"), "set", "through", "the binding"), "OK")
+	testenv.Contains(t, cli("ping"), "NOAUTH")
+	testenv.Contains(t, cli("-a", n.Secret(redis, "password"), "config", "get", "maxmemory", "maxmemory-policy", "appendonly"), "268435456", "allkeys-lru", "appendonly\nno")
+	testenv.Contains(t, cli("-u", n.Secret("catalog-binding", "uri"), "set", "through", "the binding"), "OK")
 
 	n.Kubectl("wait", "cache/catalog", "--for=jsonpath={.status.stats.loads}=2", "--timeout=1m")
-	contains(t, n.Kubectl("describe", "cache", "catalog"), "memory 256Mi", "(managed)", "Herd Protection:", "Tier", "http://catalog.shop.svc:8080", "Hit Ratio:", "Loads Saved:", "Normal  Ready")
+	testenv.Contains(t, n.Kubectl("describe", "cache", "catalog"), "memory 256Mi", "(managed)", "Herd Protection:", "Tier", "http://catalog.shop.svc:8080", "Hit Ratio:", "Loads Saved:", "Normal  Ready")
 	n.Kubectl("wait", "invalidationchannel/prices", "--for=jsonpath={.status.subscribers}=2", "--timeout=1m")
-	contains(t, n.Get("invalidationchannel/prices", "{.status.tiers}"), "checkout")
+	testenv.Contains(t, n.Get("invalidationchannel/prices", "{.status.tiers}"), "checkout")
 
 	owned := func() []string {
 		return strings.Fields(n.Kubectl("get", "deployments,replicasets,pods,services,secrets,configmaps,poddisruptionbudgets,networkpolicies",
@@ -89,17 +89,17 @@ func TestThePlugin(t *testing.T) {
 			t.Fatalf("%v: got %v, want an error with %q", args, err, why)
 		}
 	}
-	contains(t, cache("status"), "notes", "Memory", "2/2", "True")
-	contains(t, cache("status", "notes"), "memory 128Mi", "ChannelReady:")
-	contains(t, cache("status", "notes", "-o", "json"), `"herdProtection": "Pod"`)
+	testenv.Contains(t, cache("status"), "notes", "Memory", "2/2", "True")
+	testenv.Contains(t, cache("status", "notes"), "memory 128Mi", "ChannelReady:")
+	testenv.Contains(t, cache("status", "notes", "-o", "json"), `"herdProtection": "Pod"`)
 	refuses("", "not found", "top", "absent")
 
 	cache("set", "notes", "a/b?", "one", "--ttl", "1h", "--tag", "t")
 	cache("set", "notes", "second", "-")
 	cache("set", "notes", "third", "3")
-	contains(t, cache("get", "notes", "a/b?", "-o", "json"), `"value": "one"`, `"ttlSeconds": 35`)
-	contains(t, cache("top", "notes"), "HIT RATIO", "100.0%")
-	contains(t, cache("top", "notes", "-o", "json"), `"entries": 3`)
+	testenv.Contains(t, cache("get", "notes", "a/b?", "-o", "json"), `"value": "one"`, `"ttlSeconds": 35`)
+	testenv.Contains(t, cache("top", "notes"), "HIT RATIO", "100.0%")
+	testenv.Contains(t, cache("top", "notes", "-o", "json"), `"entries": 3`)
 	cache("invalidate", "notes", "--tag", "t", "third")
 	refuses("", "no key", "get", "notes", "a/b?")
 	refuses("", "no key", "get", "notes", "third")
@@ -107,14 +107,14 @@ func TestThePlugin(t *testing.T) {
 	page := "http://" + n.Pods("notes", "8080")[1] + "/page"
 	testenv.Request(http.MethodGet, page, "")
 	cache("invalidate", "notes", "--url", "/page")
-	contains(t, testenv.Request(http.MethodGet, page, "").Header.Get("Cache-Status"), "uri-miss")
+	testenv.Contains(t, testenv.Request(http.MethodGet, page, "").Header.Get("Cache-Status"), "uri-miss")
 
 	refuses("", "--yes", "invalidate", "notes", "--all")
-	contains(t, cache("get", "notes", "second"), "piped")
+	testenv.Contains(t, cache("get", "notes", "second"), "piped")
 	if _, err := try("y\n", "invalidate", "notes", "--all"); err != nil {
 		t.Fatal(err)
 	}
 	refuses("", "no key", "get", "notes", "second")
 	cache("invalidate", "notes", "--all", "--yes")
-	contains(t, kube.Run(t, "", "kubectl", "__complete", "cache", "top", "-n", n.Name, "no"), "notes")
+	testenv.Contains(t, kube.Run(t, "", "kubectl", "__complete", "cache", "top", "-n", n.Name, "no"), "notes")
 }

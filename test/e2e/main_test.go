@@ -61,22 +61,6 @@ func startOrigin(t *testing.T, n kube.Namespace, name string) {
 
 func bearer(token string) string { return "Authorization: Bearer " + token }
 
-func expect(t *testing.T, what string, r testenv.Response, status int, body string) {
-	t.Helper()
-	if r.Status != status || !strings.Contains(r.Body, body) {
-		t.Fatalf("%s: got %d %q, want %d %q", what, r.Status, r.Body, status, body)
-	}
-}
-
-func contains(t *testing.T, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Fatalf("%q is not in:\n%s", part, text)
-		}
-	}
-}
-
 // awaitReason returns the message of a condition once it has the reason.
 func awaitReason(n kube.Namespace, resource, condition, reason string) string {
 	n.T.Helper()

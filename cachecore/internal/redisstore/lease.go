@@ -33,10 +33,10 @@ func (s *Store) Acquire(ctx context.Context, claims []Claim) ([]Reading, error) 
 	calls := make([]call, len(claims), len(claims)+1)
 	for i, c := range claims {
 		calls[i] = call{s.scripts.acquire, []string{s.valueKey(c.Key), s.leaseKey(c.Key)},
-			[]any{s.fetchLimit(), c.Token, milliseconds(s.LeaseTTL), c.Rejected}}
+			[]any{s.fetchLimit(), c.Token, milliseconds(s.LeaseTTL), c.Rejected, largeEntry}}
 	}
 	replies := s.run(ctx, append(calls, s.ledgerCall(nil))...)
-	readings, err := s.readings(ctx, replies[:len(claims)])
+	readings, err := s.readings(ctx, calls, replies[:len(claims)])
 	// An unreadable ledger leaves an empty stamp, under which no tagged entry is ever valid.
 	stamp, _ := stampOf(replies[len(claims)])
 	for i := range readings {

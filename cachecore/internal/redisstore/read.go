@@ -61,37 +61,55 @@ func (s *Store) fetchLimit() int { return s.MaxValueSize + headerAllowance }
 func (s *Store) Read(ctx context.Context, keys []string) ([]Reading, error) {
 	calls := make([]call, len(keys))
 	for i, key := range keys {
-		calls[i] = call{s.scripts.read, []string{s.valueKey(key)}, []any{s.fetchLimit()}}
+		calls[i] = call{s.scripts.read, []string{s.valueKey(key)}, []any{s.fetchLimit(), largeEntry}}
 	}
-	return s.readings(ctx, s.run(ctx, calls...))
+	return s.readings(ctx, calls, s.run(ctx, calls...))
 }
 
-func (s *Store) readings(ctx context.Context, replies []*redis.Cmd) ([]Reading, error) {
+func (s *Store) readings(ctx context.Context, calls []call, replies []*redis.Cmd) ([]Reading, error) {
 	readings := make([]Reading, len(replies))
 	checks := make([]tagCheck, len(replies))
 	for i, reply := range replies {
-		state, text, number, err := triple(reply)
-		if err != nil {
+		var err error
+		if readings[i], err = s.reading(ctx, calls[i], reply); err != nil {
 			return nil, err
 		}
-		r := &readings[i]
-		r.State, r.TTL = State(state), time.Duration(min(number, maxMilliseconds))*time.Millisecond
-		if r.State != Found {
-			r.rejected = text
-			continue
+		if r := readings[i].Record; r != nil {
+			checks[i] = tagCheck{r.Tags, r.Stamp}
 		}
-		r.stored = []byte(text)
-		if r.Record, r.Broken = record.Decode(r.stored, s.MaxValueSize); r.Broken != nil {
-			r.Record = nil
-			continue
-		}
-		checks[i] = tagCheck{r.Record.Tags, r.Record.Stamp}
 	}
 	revoked, err := s.revoked(ctx, checks)
 	for _, i := range revoked {
 		readings[i].Record = nil
 	}
 	return readings, err
+}
+
+// largeEntry is the size above which an entry takes a second round trip, and its turn. A reply is
+// in memory several times over, so a burst of large ones could take many times a pod's limit.
+const largeEntry = 256 << 10
+
+func (s *Store) reading(ctx context.Context, c call, reply *redis.Cmd) (Reading, error) {
+	state, text, number, err := triple(reply)
+	if state == "large" {
+		size := min(number, int64(s.fetchLimit()))
+		if err := s.largeReads.Acquire(ctx, size); err != nil {
+			return Reading{}, err
+		}
+		defer s.largeReads.Release(size)
+		c.args[len(c.args)-1] = 0 // room for any
+		state, text, number, err = triple(s.run(ctx, c)[0])
+	}
+	r := Reading{State: State(state), TTL: time.Duration(min(number, maxMilliseconds)) * time.Millisecond}
+	if r.State != Found {
+		r.rejected = text
+		return r, err
+	}
+	r.stored = []byte(text)
+	if r.Record, r.Broken = record.Decode(r.stored, s.MaxValueSize); r.Broken != nil {
+		r.Record = nil
+	}
+	return r, nil
 }
 
 // maxMilliseconds is the longest span that a time.Duration holds.

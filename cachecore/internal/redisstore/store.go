@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/cachetier/cachetier/cachecore/internal/record"
 	"github.com/cachetier/cachetier/cachecore/internal/slot"
@@ -29,7 +30,8 @@ type Options struct {
 // Store is one prefix on one Redis.
 type Store struct {
 	Options
-	scripts *scripts
+	scripts    *scripts
+	largeReads *semaphore.Weighted
 
 	life    context.Context
 	stop    context.CancelFunc
@@ -49,6 +51,7 @@ func New(options Options) *Store {
 		kept:     map[Lease]struct{}{},
 		watchers: map[string]map[*Watcher]struct{}{},
 	}
+	s.largeReads = semaphore.NewWeighted(2 * int64(s.fetchLimit()))
 	if failsOver(options.Client) {
 		s.scripts = failoverScripts
 	}

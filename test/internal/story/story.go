@@ -44,7 +44,9 @@ func StartOrigin(t testenv.T, addr string) *Origin {
 	return o
 }
 
-func (o *Origin) body(path string) string { return fmt.Sprintf("%s, version %d", path, o.version.Load()+1) }
+func (o *Origin) body(path string) string {
+	return fmt.Sprintf("%s, version %d", path, o.version.Load()+1)
+}
 
 // Tell runs the story against the proxy ports of a tier's replicas, and fails t where it goes otherwise.
 func (o *Origin) Tell(t testenv.T, replicas []string, token string) {

@@ -12,6 +12,12 @@ local function fetch(key, limit)
   return value, ttl
 end
 
+-- An entry that is larger than the caller has room for is only announced. A room of 0 is enough for any.
+local function announce(key, room)
+  local size = room ~= '0' and redis.pcall('STRLEN', key)
+  if type(size) == 'number' and size > tonumber(room) then return {'large', '', size} end
+end
+
 local function digest(value)
   return value and redis.sha1hex(value) or 'absent'
 end

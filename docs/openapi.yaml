@@ -1,0 +1,108 @@
+openapi: 3.0.3
+info:
+  title: cachetier key API
+  version: v1
+  description: Served on a tier's api port, 8081. It holds the same keys as the resp port.
+security:
+  - token: []
+paths:
+  /v1/keys/{key}:
+    parameters:
+      - $ref: "#/components/parameters/key"
+    get:
+      summary: Read a key
+      parameters:
+        - name: lease
+          in: query
+          description: On a miss, one caller gets 404 with a Cache-Lease header, and the others wait for its value.
+          schema: {type: boolean, default: false}
+      responses:
+        "200": {$ref: "#/components/responses/value"}
+        "404":
+          description: A miss.
+          headers:
+            Cache-Lease: {description: "The lease, if one was asked for. Any replica takes it.", schema: {type: string}}
+            Cache-Lease-TTL: {description: Seconds until the lease runs out unless it is renewed., schema: {type: number}}
+          content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
+        default: {$ref: "#/components/responses/problem"}
+    head:
+      summary: Read a key's type, length and remaining lifetime
+      responses:
+        "200": {$ref: "#/components/responses/value"}
+        default: {$ref: "#/components/responses/problem"}
+    put:
+      summary: Store a value with its content type
+      parameters:
+        - {name: tag, in: query, description: Up to 128., explode: true, schema: {type: array, items: {type: string, maxLength: 256}}}
+        - {name: ttl, in: query, description: "A positive duration. The default is spec.ttl, or else no expiry.", schema: {type: string}, example: 30s}
+        - {name: Cache-Lease, in: header, description: Stores only if this lease is still held., schema: {type: string}}
+      requestBody: {content: {"*/*": {schema: {type: string, format: binary}}}}
+      responses:
+        "204": {description: Stored.}
+        "409": {$ref: "#/components/responses/leaseLost"}
+        default: {$ref: "#/components/responses/problem"}
+    delete:
+      summary: Invalidate a key, present or not
+      responses:
+        "204": {description: Invalidated.}
+        default: {$ref: "#/components/responses/problem"}
+  /v1/leases/{key}:
+    parameters:
+      - $ref: "#/components/parameters/key"
+      - {name: Cache-Lease, in: header, required: true, schema: {type: string}}
+    post:
+      summary: Renew a lease
+      responses:
+        "204": {description: The lease has its whole lifetime again.}
+        "409": {$ref: "#/components/responses/leaseLost"}
+        default: {$ref: "#/components/responses/problem"}
+    delete:
+      summary: Release a lease with no value, for a waiter to take over
+      responses:
+        "204": {description: Released.}
+        "409": {$ref: "#/components/responses/leaseLost"}
+        default: {$ref: "#/components/responses/problem"}
+  /v1/invalidate:
+    post:
+      summary: Invalidate keys, URLs, tags or everything
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                keys: {type: array, items: {type: string}}
+                urls: {type: array, description: As clients ask the proxy port for them. A scheme and host are ignored., items: {type: string}}
+                tags: {type: array, items: {type: string}}
+                all: {type: boolean}
+      responses:
+        "204": {description: Invalidated.}
+        default: {$ref: "#/components/responses/problem"}
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer, description: The password in the tier's binding Secret.}
+  parameters:
+    key: {name: key, in: path, required: true, description: "1 to 4,096 bytes of any value, percent-encoded.", schema: {type: string}}
+  responses:
+    value:
+      description: A hit, with the content type that it was stored with.
+      headers:
+        Cache-TTL: {description: "Seconds of lifetime left, if it expires.", schema: {type: number}}
+      content: {"*/*": {schema: {type: string, format: binary}}}
+    leaseLost:
+      description: The lease was revoked or ran out. Nothing is stored.
+      content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
+    problem:
+      description: >-
+        400 for bad input, 401 without the token, 404 and 405 for another route, 413 past a size limit,
+        503 when Redis or the channel fails or a limit is reached, and 504 after too long a wait for a lease.
+      content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
+  schemas:
+    Problem:
+      type: object
+      properties:
+        title: {type: string}
+        status: {type: integer}
+        detail: {type: string}
