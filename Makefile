@@ -62,7 +62,7 @@ httpsuite: build ## Score the proxy on the public HTTP cache suite; needs Linux
 faults: build ## Check coherence under faults; FAULTS='-ops 20000 -faults 10 -seed 7' makes a short run
 	hack/get-redis
 	echo "==> injecting faults"
-	go test -tags faults -count 1 -timeout 0 -v ./test/faults $(FAULTS)
+	go test -tags faults -count 1 -timeout 0 -parallel 5 -v ./test/faults $(FAULTS)
 
 cluster-tools:
 	hack/install-packages containerd runc containernetworking-plugins iproute2 nftables busybox-static openssl redis-server

@@ -3,6 +3,7 @@ module github.com/cachetier/cachetier
 go 1.26.8
 
 require (
+	github.com/anishathalye/porcupine v1.3.1
 	github.com/cenkalti/backoff/v5 v5.0.3
 	github.com/dunglas/httpsfv v1.1.2
 	github.com/go-logr/logr v1.4.3

@@ -16,6 +16,7 @@ type InvalidationChannel struct {
 	metav1.ObjectMeta `json:"metadata,omitempty"`
 
 	// +optional
+	// +kubebuilder:default={}
 	Spec InvalidationChannelSpec `json:"spec,omitzero"`
 	// +kubebuilder:default={observedGeneration:-1}
 	Status InvalidationChannelStatus `json:"status,omitzero"`

@@ -51,6 +51,7 @@ spec:
           metadata:
             type: object
           spec:
+            default: {}
             description: InvalidationChannelSpec is the channel that is wanted.
             properties:
               channel:

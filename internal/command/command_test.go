@@ -1,0 +1,98 @@
+package command_test
+
+import (
+	"net"
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/cachetier/cachetier/internal/command"
+	"github.com/cachetier/cachetier/internal/testenv"
+)
+
+// The test binary stands in for the program when it is started with this variable.
+const asProgram = "RUN_AS_CACHETIER=1"
+
+func TestMain(m *testing.M) {
+	if os.Getenv("RUN_AS_CACHETIER") != "" {
+		os.Exit(command.Main(os.Args))
+	}
+	os.Exit(m.Run())
+}
+
+func program(t *testing.T) string {
+	path, err := os.Executable()
+	testenv.OK(t, err)
+	return path
+}
+
+type running struct {
+	*testenv.Process
+	api string
+}
+
+func run(t *testing.T, manifests string, args ...string) running {
+	api, metrics := testenv.FreeAddr(t), testenv.FreeAddr(t)
+	p := testenv.NewProcess(t, append([]string{program(t), "run", "-f", testenv.WriteFile(t, "tier.yaml", manifests),
+		"--proxy-addr=127.0.0.1:0", "--resp-addr=127.0.0.1:0", "--api-addr", api, "--metrics-addr", metrics}, args...)...)
+	p.Env = []string{asProgram, "CACHETIER_TOKEN="}
+	p.Start()
+	testenv.AwaitReady(t, metrics)
+	return running{p, "http://" + api + "/v1/keys/k"}
+}
+
+func TestRunStartsRedisOnlyForARedisLevelAndEndsItAgain(t *testing.T) {
+	for tierType, hasChild := range map[string]bool{"Memory": false, "Redis": true} {
+		r := run(t, testenv.Tier("t", "type: "+tierType))
+		testenv.Request("PUT", r.api, "v").Expect(t, 204, "")
+		testenv.Request("GET", r.api, "").Expect(t, 200, "v")
+		child := regexp.MustCompile(`redis-server" address=(\S+)`).FindStringSubmatch(r.Output())
+		testenv.Equal(t, "a child", child != nil, hasChild)
+		testenv.OK(t, r.Stop())
+		if hasChild {
+			_, err := net.Dial("tcp", child[1])
+			testenv.Equal(t, "the child is gone", err != nil, true)
+		}
+	}
+}
+
+func TestProcessesWithOneFileAndRedisAreReplicas(t *testing.T) {
+	server := testenv.StartRedis(t)
+	manifests := testenv.Tier("base", "type: Redis, replicas: 0") + testenv.Tier("memory", "type: Memory, auth: {secretRef: {name: s}}") +
+		testenv.Tier("stacked", "type: Composite, levels: [{memory: {}}, {tierRef: {name: base}}], auth: {secretRef: {name: s}}") + testenv.Secret("s", "token", testenv.Token+"\n")
+	for _, tier := range []string{"memory", "default/stacked"} {
+		a, b := run(t, manifests, "--tier", tier, "--redis", server.Addr), run(t, manifests, "--tier", tier, "--redis", server.Addr)
+		testenv.Request("GET", a.api, "").Expect(t, 401, "")
+		for _, value := range []string{"one", "two"} {
+			testenv.Request("PUT", a.api, value, testenv.Bearer).Expect(t, 204, "")
+			testenv.Request("GET", b.api, "", testenv.Bearer).Expect(t, 200, value)
+		}
+	}
+}
+
+func TestCommandsSayWhatIsWrong(t *testing.T) {
+	taken, err := net.Listen("tcp", "127.0.0.1:0")
+	testenv.OK(t, err)
+	defer func() { _ = taken.Close() }()
+	memory := testenv.Tier("t", "type: Memory")
+	for _, c := range []struct{ stdin, args, want string }{
+		{memory, "validate -f -", "CacheTier \"t\" is valid\n  memory 128Mi"},
+		{testenv.Tier("t", "type: Composite, levels: [{tierRef: {name: t}}]"), "validate -f -", "error: standard input: CacheTier \"t\": tierRef forms a cycle: t -> t"},
+		{"", "validate -f -", "error: no CacheTier"},
+		{"", "validate -f absent.yaml", "error: absent.yaml: no such file"},
+		{memory, "run -f - --api-addr :0", "error: :0 is not a loopback address, so CACHETIER_TOKEN must be set"},
+		{memory, "run -f - --redis redis://r:6379", "error: --redis must be HOST:PORT"},
+		{memory, "run -f - --tier x", "error: no CacheTier is named \"x\"; there are default/t"},
+		{memory + testenv.Tier("u", "type: Memory"), "run -f -", "error: choose a tier with --tier"},
+		{memory, "run -f - --proxy-addr " + taken.Addr().String(), "choose another with --proxy-addr"},
+		{testenv.Tier("t", "type: Memory, auth: {secretRef: {name: s}}"), "run -f -", "error: standard input: Secret \"s\""},
+	} {
+		child := exec.Command(program(t), strings.Fields(c.args)...)
+		child.Stdin, child.Env = strings.NewReader(c.stdin), append(os.Environ(), asProgram, "CACHETIER_TOKEN=")
+		out, err := child.CombinedOutput()
+		testenv.Contains(t, string(out), c.want)
+		testenv.Equal(t, c.args+" succeeds", err == nil, strings.Contains(c.want, "is valid"))
+	}
+}

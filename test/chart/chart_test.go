@@ -1,0 +1,38 @@
+// Package chart tests what the Helm chart renders. test/e2e installs it.
+package chart
+
+import (
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/cachetier/cachetier/internal/testenv"
+)
+
+func render(t *testing.T, args ...string) (string, error) {
+	out, err := exec.Command(filepath.Join(testenv.Tools(t), "bin/helm"), append([]string{"template", "r", "../../charts/cachetier"}, args...)...).CombinedOutput()
+	return string(out), err
+}
+
+func TestTheChartKeepsItsCRDsAndGrantsNoWildcard(t *testing.T) {
+	out, err := render(t, "--set", "image.repository=example.test/c,image.tag=7,redis.image.tag=8.0")
+	testenv.OK(t, err)
+	testenv.Contains(t, out, "--cache-image=example.test/c:7", "--redis-image=redis:8.0", "aggregate-to-view", "aggregate-to-edit", "runAsUser")
+	testenv.Equal(t, "kept CRDs", strings.Count(out, "helm.sh/resource-policy: keep"), 2)
+	testenv.Equal(t, "a wildcard", strings.Contains(out, "'*'") || strings.Contains(out, `"*"`), false)
+}
+
+func TestConfinedToNamespacesTheChartHasNothingClusterWide(t *testing.T) {
+	out, err := render(t, "--set", "namespaces={a,b},crds.install=false", "--api-versions", "security.openshift.io/v1")
+	testenv.OK(t, err)
+	testenv.Contains(t, out, "--namespaces=a,b", `namespace: "a"`, `namespace: "b"`)
+	for _, unwanted := range []string{"ClusterRole", "CustomResourceDefinition", "runAsUser"} {
+		testenv.Equal(t, unwanted, strings.Contains(out, unwanted), false)
+	}
+}
+
+func TestTheSchemaRefusesAMisspeltValue(t *testing.T) {
+	out, _ := render(t, "--set", "image.repo=x")
+	testenv.Contains(t, out, "schema", "'repo' not allowed")
+}
