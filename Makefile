@@ -29,6 +29,10 @@ build: ## Build bin/cachetier, and link it as the kubectl plugin
 image: ## Build the image $(IMAGE) with Docker
 	docker build --build-arg VERSION=$(VERSION) -t $(IMAGE) .
 
+dist: ## Build binaries, the chart, install.yaml, an image archive and checksums in dist/, for $(IMAGE)
+	hack/build-tools helm kubectl
+	hack/dist $(VERSION) $(IMAGE)
+
 demo: build ## Stop a herd on three local replicas; needs no cluster and no root
 	hack/get-redis
 	go build -o bin/demo ./test/demo
@@ -40,7 +44,7 @@ demo-cluster: build cluster-tools ## The same through Helm and real pods; needs 
 
 test: ## Test with the race detector, against real Redis servers, clients and an API server
 	hack/get-redis
-	hack/install-packages python3-redis python3-django-redis
+	hack/install-packages python3-redis python3-django-redis prometheus
 	hack/get-node-tools
 	hack/build-tools kube-apiserver etcd helm
 	echo "==> testing"
@@ -64,6 +68,15 @@ faults: build ## Check coherence under faults; FAULTS='-ops 20000 -faults 10 -se
 	echo "==> injecting faults"
 	go test -tags faults -count 1 -timeout 0 -parallel 5 -v ./test/faults $(FAULTS)
 
+bench: build ## Compare with nginx, Varnish, Redis and Go libraries; needs Linux. BENCH='-only http' passes flags
+	hack/install-packages redis-server nginx-light varnish wrk
+	go build -C test/bench -o ../../bin/bench .
+	bin/bench $(BENCH)
+
+bench-operator: build ## Time the operator on 100 and 1,000 tiers; needs Linux
+	hack/build-tools kube-apiserver etcd
+	go test -run '^$$' -bench Converge -benchtime 1x -timeout 30m ./controllers
+
 cluster-tools:
 	hack/install-packages containerd runc containernetworking-plugins iproute2 nftables busybox-static openssl redis-server
 	hack/build-tools kube-apiserver etcd kubectl kube-controller-manager kube-scheduler kube-proxy kubelet coredns helm
@@ -77,13 +90,14 @@ lint: ## Run golangci-lint and go vet on all code
 	echo "==> linting"
 	for module in . $(wildcard test/bench); do (cd $$module && go vet -tags $(SUITE_TAGS) ./... && golangci-lint run --build-tags $(SUITE_TAGS)); done
 
-generate: ## Write the deep copies, CRDs and RBAC, and the chart's copies of them
+generate: ## Write the deep copies, CRDs and RBAC, the chart's copies of them, and the reference
 	hack/build-tools controller-gen
 	echo "==> generating"
 	controller-gen object crd paths=./api/... output:crd:dir=config/crd/bases
 	controller-gen rbac:roleName=cachetier-operator paths=./controllers output:rbac:dir=config/rbac
 	cp config/crd/bases/*.yaml charts/cachetier/files/crds/
 	cp config/rbac/{role,leader_election_role,view_role,edit_role}.yaml charts/cachetier/files/
+	go run ./hack/crd-reference config/crd/bases/*.yaml >docs/reference.md
 
 verify-generated: ## Fail if a generated file or go.mod is out of date
 	digest() { find api config charts docs -type f | LC_ALL=C sort | xargs cksum; }; \

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cachetier/cachetier/cachecore/internal/batch"
 	"github.com/cachetier/cachetier/cachecore/internal/channel"
 	"github.com/cachetier/cachetier/cachecore/internal/record"
 )
@@ -15,7 +16,8 @@ import (
 type Cache[V any] struct {
 	options Options[V]
 	stack[V]
-	channel *channel.Channel
+	channel       *channel.Channel
+	announcements batch.Batcher[string, error]
 
 	started time.Time
 	// clock orders this process's calls, flights and invalidations, where time could tie.

@@ -146,6 +146,17 @@ func TestMemoryIsClearedAfterALostSubscription(t *testing.T) {
 	testenv.Eventually(t, "the channel to work again", func() bool { return peek(t, c, "k") == missing })
 }
 
+func TestMemoryIsClearedAfterAFailoverThatBreaksNoSubscription(t *testing.T) {
+	sentinel := testenv.StartSentinel(t)
+	c := open(t, options{Channel: cachecore.ChannelOptions{Client: sentinel.Client(t), Name: "news", MaxStaleness: time.Hour}})
+	yields(t, c, "k", constant("old"), "old")
+	// All that a client can see of such a failover is a new replication ID.
+	master := sentinel.Servers[0].Client(t)
+	ok(t, master.SlaveOf(ctx, "127.0.0.1", testenv.Port(testenv.FreeAddr(t))).Err())
+	ok(t, master.SlaveOf(ctx, "NO", "ONE").Err())
+	testenv.Eventually(t, "the old value to go", func() bool { return peek(t, c, "k") == missing })
+}
+
 func TestASilentSubscriptionIsNoticed(t *testing.T) {
 	t.Parallel()
 	c, link := behindLink(t, testenv.StartRedis(t))

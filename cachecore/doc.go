@@ -6,4 +6,5 @@
 // share one lease in Redis. A channel ([ChannelOptions]) keeps the memory of replicas coherent.
 //
 // Memory levels hand the same value to every caller: treat values as read-only once cached.
+// Where a call's context has an OpenTelemetry span that is recording, a miss adds spans below it.
 package cachecore

@@ -104,6 +104,7 @@ func (c *Cache[V]) descend(t *trip[V], flights []*flight[V], depth int) {
 	for ; depth < len(c.levels) && len(flights) > 0; depth++ {
 		l := &c.levels[depth]
 		var ended, onward []*flight[V]
+		_, span := startSpan(t.ctx, l.spanName(), depth)
 		if l.memory != nil {
 			ended, onward = c.searchMemory(t, flights, l.memory)
 		} else {
@@ -114,6 +115,7 @@ func (c *Cache[V]) descend(t *trip[V], flights []*flight[V], depth int) {
 				c.spawn(func() { c.awaitLease(t, f, l.redis) })
 			}
 		}
+		span.End()
 		if !t.quiet {
 			l.count(ended, len(flights))
 		}

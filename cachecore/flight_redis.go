@@ -85,6 +85,7 @@ func (c *Cache[V]) awaitLease(t *trip[V], f *flight[V], l *redisLevel) {
 	c.counters.leaseWaits.Inc()
 	ctx, cancel := c.patience(t.ctx)
 	defer cancel()
+	_, span := startSpan(t.ctx, "cachecore lease wait", l.depth)
 	watcher := l.store.Watch(f.key)
 	f.waited = true
 	ended, onward, held := c.searchRedis(t, []*flight[V]{f}, l)
@@ -96,6 +97,7 @@ func (c *Cache[V]) awaitLease(t *trip[V], f *flight[V], l *redisLevel) {
 		ended, onward, held = c.searchRedis(t, held, l)
 	}
 	watcher.Stop()
+	span.End()
 	if len(onward) > 0 {
 		f.waited = false
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
+	"go.opentelemetry.io/otel/codes"
 
 	"github.com/cachetier/cachetier/cachecore/internal/record"
 )
@@ -106,6 +107,8 @@ func (c *Cache[V]) runLoader(t *trip[V], flights []*flight[V]) harvest[V] {
 		return harvest[V]{err: err}
 	}
 	c.counters.loads.Inc()
+	ctx, span := startSpan(ctx, "cachecore load", len(c.levels))
+	defer span.End()
 	templates, chain := c.describeLoads(t, flights)
 	chain.ended = ctx.Done()
 	done := make(chan harvest[V], 1)
@@ -130,6 +133,7 @@ func (c *Cache[V]) runLoader(t *trip[V], flights []*flight[V]) harvest[V] {
 	}
 	if h.err != nil && !errors.Is(h.err, ErrNotFound) {
 		c.counters.loadFailures.Inc()
+		span.SetStatus(codes.Error, "")
 		if ctx.Err() != nil {
 			h.err = context.Cause(ctx)
 		}

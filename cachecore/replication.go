@@ -32,12 +32,25 @@ func (c *Cache[V]) joinChannel() {
 		MaxStaleness: o.MaxStaleness, Now: c.now, OnMessage: c.receive, OnGap: c.dropAll,
 		OnError: func(err error) { c.options.OnError(unavailable("channel", err)) },
 	})
+	c.announcements.Run = func(keys []string) error {
+		return c.publish(c.life, channel.Message{Op: channel.DropKeys, Names: keys}, nil)
+	}
 	c.channel.Join()
 }
 
 // announce tells the other replicas of something that has been done here.
 func (c *Cache[V]) announce(ctx context.Context, m channel.Message) error {
-	return c.publish(ctx, m, nil)
+	if !c.sends() || m.Op != channel.DropKeys || len(m.Names) > 1 {
+		return c.publish(ctx, m, nil)
+	}
+	// Concurrent writes share a message, and so its delivery to each replica and each answer.
+	shared, _ := c.announcements.Add(m.Names[0])
+	select {
+	case <-shared.Done:
+		return shared.Result
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
 }
 
 // broadcast applies m in a cache with no Redis level. There only the channel can put concurrent
@@ -59,7 +72,10 @@ func (c *Cache[V]) publish(ctx context.Context, m channel.Message, inOrder func(
 		return nil
 	}
 	m.Group, m.Handled = c.options.Channel.Group, c.sharedNames
+	began := c.now()
 	err := c.channel.Publish(ctx, m, inOrder)
+	c.counters.messages.Inc()
+	c.counters.messageWait.Add(int64(c.now() - began))
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}

@@ -1,6 +1,8 @@
 package cachecore
 
 import (
+	"time"
+
 	"github.com/puzpuzpuz/xsync/v4"
 	"github.com/sony/gobreaker/v2"
 )
@@ -39,17 +41,22 @@ type ChannelStats struct {
 	Connected bool
 	// Members is the receiving replicas, of all caches on the channel.
 	Members int
+	// Silence is the age of the last heartbeat. It shows a loss before Connected does, which takes 3 seconds.
+	Silence time.Duration
+	// Sent counts this process's messages, and Waited sums the time until each was published and acknowledged.
+	Sent   uint64
+	Waited time.Duration
 	// Err is why the cache is not connected.
 	Err error
 }
 
 type counters struct {
-	frontHits, hits, misses, stale, loads, loadFailures, loadsSaved, leaseWaits, refusals *xsync.Counter
+	frontHits, hits, misses, stale, loads, loadFailures, loadsSaved, leaseWaits, refusals, messages, messageWait *xsync.Counter
 }
 
 func newCounters() counters {
 	n := xsync.NewCounter
-	return counters{n(), n(), n(), n(), n(), n(), n(), n(), n()}
+	return counters{n(), n(), n(), n(), n(), n(), n(), n(), n(), n(), n()}
 }
 
 // countFrontHit stands for both a hit and a hit at the first level, to touch one counter.
@@ -97,6 +104,7 @@ func (c *Cache[V]) Stats() Stats {
 	}
 	if c.channel != nil {
 		s.Channel.Connected, s.Channel.Members, s.Channel.Err = c.channel.Status()
+		s.Channel.Silence, s.Channel.Sent, s.Channel.Waited = c.channel.Silence(), read(n.messages), time.Duration(n.messageWait.Value())
 	}
 	return s
 }

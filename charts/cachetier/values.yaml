@@ -29,3 +29,12 @@ nodeSelector: {}
 tolerations: []
 affinity: {}
 priorityClassName: ""
+
+monitoring:
+  # PodMonitors for the operator and for every tier, and a PrometheusRule. Both need the Prometheus operator.
+  podMonitors: false
+  alerts: false
+  # A ConfigMap with the label that Grafana's sidecar looks for.
+  dashboard: false
+  # Added to all of these, for your Prometheus's selectors.
+  labels: {}

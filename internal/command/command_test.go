@@ -1,11 +1,15 @@
 package command_test
 
 import (
+	"io"
 	"net"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/cachetier/cachetier/internal/command"
@@ -70,6 +74,30 @@ func TestProcessesWithOneFileAndRedisAreReplicas(t *testing.T) {
 			testenv.Request("GET", b.api, "", testenv.Bearer).Expect(t, 200, value)
 		}
 	}
+}
+
+func TestTracesReachACollectorAndHoldNoURL(t *testing.T) {
+	const traceID = "0123456789abcdef0123456789abcdef"
+	var mu sync.Mutex
+	var exported, parentAtOrigin string
+	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		mu.Lock()
+		defer mu.Unlock()
+		exported, parentAtOrigin = exported+string(body), parentAtOrigin+r.Header.Get("Traceparent")
+	}))
+	defer server.Close()
+	t.Setenv("OTEL_EXPORTER_OTLP_ENDPOINT", server.URL)
+	proxy := testenv.FreeAddr(t)
+	r := run(t, testenv.Tier("t", "type: Composite, levels: [{memory: {}}, {redis: {}}], origin: {url: '"+server.URL+"'}"), "--proxy-addr", proxy)
+	testenv.Request("GET", "http://"+proxy+"/private-path", "", "Traceparent: 00-"+traceID+"-0123456789abcdef-01").Expect(t, 200, "")
+	testenv.OK(t, r.Stop())
+	mu.Lock()
+	defer mu.Unlock()
+	testenv.Contains(t, exported, "proxy", "cachecore memory", "cachecore redis", "cachecore load", "origin", "fwd=uri-miss")
+	testenv.Equal(t, "spans of the client's trace", strings.Count(exported, "\x01\x23\x45\x67\x89\xab\xcd\xef\x01\x23\x45\x67\x89\xab\xcd\xef"), 5)
+	testenv.Contains(t, parentAtOrigin, traceID)
+	testenv.Equal(t, "the path is in a span or the log", strings.Contains(exported+r.Output(), "private-path"), false)
 }
 
 func TestCommandsSayWhatIsWrong(t *testing.T) {

@@ -63,13 +63,7 @@ func (r *runner) run(command *cobra.Command) (err error) {
 		return err
 	}
 	defer stopRedis()
-	replica, err := start(r.config)
-	if err != nil {
-		return err
-	}
-	<-command.Context().Done()
-	replica.Stop(0)
-	return nil
+	return runReplica(command.Context(), r.config, 0, func(*pod.Pod) { <-command.Context().Done() })
 }
 
 func (r *runner) configure(set *manifest.Set) error {

@@ -45,14 +45,7 @@ func newServe() *cobra.Command {
 			if config.Credentials, err = readCredentials(dir); err != nil {
 				return err
 			}
-			replica, err := start(config)
-			if err != nil {
-				return err
-			}
-			followCredentials(command.Context(), replica, dir)
-			config.Log.Info("draining", "for", drain.String())
-			replica.Stop(drain)
-			return nil
+			return runReplica(command.Context(), config, drain, func(replica *pod.Pod) { followCredentials(command.Context(), replica, dir) })
 		},
 	}
 	command.Flags().StringVar(&dir, "config-dir", plan.MountPath, "folder of the plan and the credentials")
@@ -60,15 +53,6 @@ func newServe() *cobra.Command {
 	addrFlags(command, &config.Addrs, "")
 	logs.addTo(command, "json")
 	return command
-}
-
-func start(config pod.Config) (*pod.Pod, error) {
-	replica, err := pod.Start(config)
-	if err == nil {
-		a := replica.Addrs
-		config.Log.Info("serving", "tier", config.Plan.Name, "version", version, "proxy", a.Proxy, "api", a.API, "resp", a.RESP, "metrics", a.Metrics)
-	}
-	return replica, err
 }
 
 func readJSON[T any](path string) (*T, error) {

@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -37,9 +38,9 @@ type cluster struct {
 func (p *plugin) connect() (*cluster, error) {
 	c, scheme := &cluster{}, runtime.NewScheme()
 	var namespaceErr, configErr error
-	c.namespace, _, namespaceErr = p.flags.ToRawKubeConfigLoader().Namespace()
-	c.config, configErr = p.flags.ToRESTConfig()
-	err := errors.Join(configErr, namespaceErr, corev1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme))
+	c.namespace, _, namespaceErr = p.kubeconfig.Namespace()
+	c.config, configErr = p.kubeconfig.ClientConfig()
+	err := cmp.Or(configErr, namespaceErr, corev1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme))
 	if err == nil {
 		c.Reader, err = kubeclient.New(c.config, kubeclient.Options{Scheme: scheme})
 	}

@@ -9,17 +9,18 @@ import (
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
-	"k8s.io/cli-runtime/pkg/genericclioptions"
+	"k8s.io/client-go/tools/clientcmd"
 )
 
 type plugin struct {
-	flags  *genericclioptions.ConfigFlags
-	output string
+	kubeconfig clientcmd.ClientConfig
+	output     string
 }
 
 // New returns the plugin's root command.
 func New() *cobra.Command {
-	p := &plugin{flags: genericclioptions.NewConfigFlags(true)}
+	rules, overrides := clientcmd.NewDefaultClientConfigLoadingRules(), &clientcmd.ConfigOverrides{}
+	p := &plugin{kubeconfig: clientcmd.NewNonInteractiveDeferredLoadingClientConfig(rules, overrides)}
 	root := &cobra.Command{
 		Use: "kubectl-cache", Short: "Look at a cache tier, and read, write and invalidate its keys",
 		Annotations: map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl cache"},
@@ -30,7 +31,10 @@ func New() *cobra.Command {
 			return nil
 		},
 	}
-	p.flags.AddFlags(root.PersistentFlags())
+	root.PersistentFlags().StringVar(&rules.ExplicitPath, clientcmd.RecommendedConfigPathFlag, "", "Path to the kubeconfig file")
+	names := clientcmd.RecommendedConfigOverrideFlags("")
+	names.ClusterOverrideFlags.APIServer.ShortName = "s"
+	clientcmd.BindOverrideFlags(overrides, root.PersistentFlags(), names)
 	root.PersistentFlags().StringVarP(&p.output, "output", "o", "", "json, for programs")
 	_ = root.RegisterFlagCompletionFunc("output", cobra.FixedCompletions([]string{"json"}, cobra.ShellCompDirectiveNoFileComp))
 	for _, command := range []*cobra.Command{p.newStatus(), p.newTop(), p.newGet(), p.newSet(), p.newInvalidate()} {

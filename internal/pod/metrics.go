@@ -91,6 +91,10 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	}
 	if p.Plan.Channel != nil {
 		gauge("channel_connected", "Whether the pod is connected to its channel.", flag[stats.Channel.Connected], nil)
+		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("channel_silence_seconds", "Age of the last heartbeat that came back through the subscription.", nil, nil),
+			prometheus.GaugeValue, stats.Channel.Silence.Seconds())
+		out <- prometheus.MustNewConstSummary(prometheus.NewDesc("invalidation_delay_seconds", "Time until a message was published and acknowledged.", nil, nil),
+			stats.Channel.Sent, stats.Channel.Waited.Seconds(), nil)
 		gauge("channel_members", "Replicas that receive on the channel.", uint64(stats.Channel.Members), nil)
 	}
 }

@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/cachetier/cachetier/internal/backend"
 	"github.com/cachetier/cachetier/internal/credentials"
 	"github.com/cachetier/cachetier/internal/intake"
@@ -43,6 +45,8 @@ type Config struct {
 	Log         *slog.Logger
 	// MaxConnections is for each data port.
 	MaxConnections int
+	// Traces is nil for none.
+	Traces trace.TracerProvider
 }
 
 // Pod is a running replica.
@@ -91,9 +95,17 @@ func Start(config Config) (_ *Pod, err error) {
 	for _, server := range p.redis {
 		p.workers.Go(func() { server.watch(ctx, p.Log) })
 	}
-	lane := proxy.NewLane(p.proxy, p.listeners[0].Addr())
-	p.serveHTTP(p.metrics.timed("proxy", p.proxy), p.listeners[0], lane)
-	p.serveHTTP(p.metrics.timed("api", &keyapi.API{Backend: &p.Backend, Pages: p.proxy}), p.listeners[1])
+	proxyListeners := []net.Listener{p.listeners[0]}
+	if config.Traces == nil { // hits in the lane would have no spans
+		proxyListeners = append(proxyListeners, proxy.NewLane(p.proxy, p.listeners[0].Addr()))
+	} else {
+		p.proxy.Transport = tracedTransport{p.proxy.Transport, config.Traces.Tracer("cachetier")}
+	}
+	observed := func(port string, handler http.Handler) http.Handler {
+		return p.metrics.timed(port, traced(config.Traces, port, handler))
+	}
+	p.serveHTTP(observed("proxy", p.proxy), proxyListeners...)
+	p.serveHTTP(observed("api", &keyapi.API{Backend: &p.Backend, Pages: p.proxy}), p.listeners[1])
 	p.resp = resp.New(&p.Backend, p.listeners[2])
 	p.workers.Go(p.resp.Serve)
 	p.serveHTTP(p.healthRoutes(), p.listeners[3])

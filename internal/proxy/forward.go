@@ -22,7 +22,7 @@ func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, target, reason s
 	if reason != "method" {
 		p.Backend.Proxy.Count(backend.Bypass)
 	}
-	p.stream(w, r, target, p.transport, func(response *http.Response) string {
+	p.stream(w, r, target, p.Transport, func(response *http.Response) string {
 		if inspect != nil {
 			inspect(response)
 		}

@@ -62,7 +62,7 @@ func (p *Proxy) get(ctx context.Context, target string, header http.Header) (*ex
 	x := &exchange{sent: time.Now(), detach: context.AfterFunc(ctx, cancel), cancel: cancel}
 	request := (&http.Request{Method: http.MethodGet, URL: p.originURL(target), Header: header}).WithContext(own)
 	var err error
-	if x.Response, err = p.transport.RoundTrip(request); err != nil { //nolint:bodyclose // see close
+	if x.Response, err = p.Transport.RoundTrip(request); err != nil { //nolint:bodyclose // see close
 		cancel()
 		return nil, p.failure(ctx, err)
 	}

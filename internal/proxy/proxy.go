@@ -23,8 +23,10 @@ const MaxHeaderSize = 32 << 10
 // Proxy is an http.Handler.
 type Proxy struct {
 	*backend.Backend
-	origin    *url.URL
-	transport *http.Transport
+	origin      *url.URL
+	connections *http.Transport
+	// Transport reaches the origin. It may be wrapped before the first request.
+	Transport http.RoundTripper
 	// keyPrefix holds the origin, so that pages of an earlier one are never found.
 	keyPrefix string
 	// Lane, if set, takes over connections that ask for hits.
@@ -42,7 +44,8 @@ func New(b *backend.Backend, originTLS *tls.Config) (*Proxy, error) {
 	if p.origin, err = url.Parse(o.URL); err != nil {
 		return nil, fmt.Errorf("origin.url: %w", err)
 	}
-	p.transport = newTransport(o.Timeout, originTLS)
+	p.connections = newTransport(o.Timeout, originTLS)
+	p.Transport = p.connections
 	p.keyPrefix = fmt.Sprintf("%s%.6x", item.PagePrefix, sha256.Sum256([]byte(o.URL)))
 	return p, nil
 }
@@ -55,8 +58,8 @@ func (p *Proxy) Key(target string) string { return p.keyPrefix + target }
 
 // Close frees idle connections to the origin.
 func (p *Proxy) Close() {
-	if p.transport != nil {
-		p.transport.CloseIdleConnections()
+	if p.connections != nil {
+		p.connections.CloseIdleConnections()
 	}
 }
 

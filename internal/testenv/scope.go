@@ -34,27 +34,53 @@ func Main(run func(T) (exitCode int)) {
 	s.exit(run(s))
 }
 
+// Scoped cleans up after run as soon as it returns, and not only when t ends.
+func Scoped(t T, run func(T)) {
+	inner := &nested{T: t}
+	t.Cleanup(inner.cleanups.run)
+	defer inner.cleanups.run()
+	run(inner)
+}
+
+type nested struct {
+	T
+	cleanups cleanups
+}
+
+func (n *nested) Cleanup(cleanup func()) { n.cleanups.Cleanup(cleanup) }
+
+type cleanups struct {
+	mu      sync.Mutex
+	pending []func()
+}
+
+func (c *cleanups) Cleanup(cleanup func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.pending = append(c.pending, cleanup)
+}
+
+func (c *cleanups) run() {
+	c.mu.Lock()
+	pending := c.pending
+	c.pending = nil
+	c.mu.Unlock()
+	for _, cleanup := range slices.Backward(pending) {
+		cleanup()
+	}
+}
+
 type scope struct {
-	mu       sync.Mutex
-	cleanups []func()
-	failed   atomic.Bool
+	cleanups
+	failed atomic.Bool
 }
 
 func (s *scope) exit(code int) {
-	s.mu.Lock() // never unlocked: nothing more may start
-	for _, cleanup := range slices.Backward(s.cleanups) {
-		cleanup()
-	}
+	s.run()
 	if code == 0 && s.Failed() {
 		code = 1
 	}
 	os.Exit(code)
-}
-
-func (s *scope) Cleanup(cleanup func()) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.cleanups = append(s.cleanups, cleanup)
 }
 
 func (s *scope) TempDir() string {

@@ -32,6 +32,16 @@ func TestConfinedToNamespacesTheChartHasNothingClusterWide(t *testing.T) {
 	}
 }
 
+func TestMonitoringIsOptional(t *testing.T) {
+	out, err := render(t, "--set", "monitoring.podMonitors=true,monitoring.alerts=true,monitoring.dashboard=true,monitoring.labels.release=prom")
+	testenv.OK(t, err)
+	testenv.Contains(t, out, `{"any":true}`, "alert: CacheTierRedisDown", "    grafana_dashboard:", "$__rate_interval")
+	testenv.Equal(t, "labelled objects", strings.Count(out, "release: prom"), 4)
+	out, err = render(t)
+	testenv.OK(t, err)
+	testenv.Equal(t, "on by default", strings.Contains(out, "monitoring.coreos.com") || strings.Contains(out, "grafana"), false)
+}
+
 func TestTheSchemaRefusesAMisspeltValue(t *testing.T) {
 	out, _ := render(t, "--set", "image.repo=x")
 	testenv.Contains(t, out, "schema", "'repo' not allowed")

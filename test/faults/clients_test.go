@@ -151,9 +151,10 @@ func (c client) change(n int, page, key string, call time.Duration) (err error) 
 		err = c.replica.resp.Del(ctx, key).Err()
 	case n < 80:
 		affected, err = []string{page}, failure(testenv.Request("PURGE", "http://"+c.replica.Proxy+page, "", testenv.Bearer))
-	case n < 99:
+	case n < 99 || !c.clearing.TryLock():
 		affected, err = []string{page, tagged}, invalidate(fmt.Sprintf(`{"tags": [%q, %q]}`, page, tagged))
 	default:
+		defer c.clearing.Unlock()
 		affected, err = append(append([]string{tagged}, pages...), keys...), invalidate(`{"all": true}`)
 	}
 	if err == nil {

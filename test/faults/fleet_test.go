@@ -34,6 +34,9 @@ type fleet struct {
 	trouble   atomic.Pointer[func(http.ResponseWriter, *http.Request) bool]
 	loads     sync.Map // path -> *atomic.Int64
 	coldPages int
+	timeline  string
+	// clearing is held to clear the whole tier, which would make a herd load again.
+	clearing sync.Mutex
 
 	// Each of these is odd during a fault, so that a client can tell if one overlapped its call.
 	faults, originFaults atomic.Int64
@@ -113,12 +116,17 @@ func (f *fleet) serveOrigin(w http.ResponseWriter, r *http.Request) {
 // awaitRecovery touches nothing: every replica must get there by itself.
 func (f *fleet) awaitRecovery() {
 	f.Helper()
+	mended := time.Now()
 	for _, r := range f.replicas {
 		testenv.Eventually(f, "a replica to recover", func() bool {
 			wrote := testenv.Request(http.MethodPut, "http://"+r.API+"/v1/keys/probe", "", testenv.Bearer).Status == http.StatusNoContent
 			testenv.Request(http.MethodGet, "http://"+r.API+"/v1/keys/absent", "", testenv.Bearer)
+			since := time.Since(mended)
 			metrics := testenv.Request(http.MethodGet, "http://"+r.Metrics+"/metrics", "").Body
-			return wrote && strings.Contains(metrics, `channel_connected{tier="t"} 1`) && strings.Contains(metrics, fmt.Sprint(`channel_members{tier="t"} `, replicaCount)) &&
+			_, line, _ := strings.Cut(metrics, `channel_silence_seconds{tier="t"} `)
+			var silence float64
+			_, err := fmt.Sscan(line, &silence)
+			return wrote && err == nil && silence < since.Seconds() && strings.Contains(metrics, `channel_connected{tier="t"} 1`) && strings.Contains(metrics, fmt.Sprint(`channel_members{tier="t"} `, replicaCount)) &&
 				!strings.Contains(metrics, `level_up{kind="redis",level="1",tier="t"} 0`)
 		})
 	}
@@ -132,6 +140,8 @@ func (f *fleet) coldPage() string {
 // herd asks every replica for a new page, ten times at once.
 func (f *fleet) herd(when string, mostLoads int64) {
 	f.Helper()
+	f.clearing.Lock()
+	defer f.clearing.Unlock()
 	path := f.coldPage()
 	for _, response := range testenv.Concurrently(10*replicaCount, func(i int) testenv.Response {
 		return testenv.Request(http.MethodGet, "http://"+f.replicas[i%replicaCount].Proxy+path, "")

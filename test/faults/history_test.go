@@ -39,6 +39,8 @@ type read struct {
 	duringFault    bool
 }
 
+func (r read) String() string { return r.key + " at " + r.call.String() }
+
 // invalidation is a write or an invalidation that succeeded.
 type invalidation struct {
 	key            string
@@ -136,8 +138,8 @@ func (h *history) coherent(grace time.Duration, chosen func(read) bool) bool {
 	return porcupine.CheckOperations(model, operations)
 }
 
-// staleness counts the stale reads, and finds how long the worst began after its value's replacement had returned.
-func (h *history) staleness() (stale int, worst time.Duration) {
+// staleness finds the stale reads, and how long the worst began after its value's replacement had returned.
+func (h *history) staleness() (stale []read, worst time.Duration) {
 	byKey := map[string][]invalidation{}
 	for _, i := range h.invalidations {
 		byKey[i.key] = append(byKey[i.key], i)
@@ -152,7 +154,7 @@ func (h *history) staleness() (stale int, worst time.Duration) {
 		list := byKey[r.key]
 		first, _ := slices.BinarySearchFunc(list, h.bornBy(r), func(i invalidation, t time.Duration) int { return cmp.Compare(i.call, t) })
 		if first < len(list) && list[first].returned < r.call {
-			stale, worst = stale+1, max(worst, r.call-list[first].returned)
+			stale, worst = append(stale, r), max(worst, r.call-list[first].returned)
 		}
 	}
 	return stale, worst

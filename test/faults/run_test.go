@@ -7,7 +7,9 @@ package faults
 
 import (
 	"flag"
+	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -54,9 +56,10 @@ func TestCoherenceUnderFaults(t *testing.T) {
 
 			stale, worst := f.staleness()
 			t.Logf("seed %d: %d operations (%d hits, %d invalidations), %d faults; %d stale reads, the worst by %s",
-				*seed, f.operations.Load(), len(f.reads), len(f.invalidations), injected, stale, worst.Round(time.Millisecond))
+				*seed, f.operations.Load(), len(f.reads), len(f.invalidations), injected, len(stale), worst.Round(time.Millisecond))
 			if !f.coherent(0, func(r read) bool { return !r.duringFault }) {
-				t.Error("a replaced value was read while all was healthy")
+				healthy := slices.DeleteFunc(stale, func(r read) bool { return r.duringFault })
+				t.Errorf("replaced values were read while all was healthy: %v\nthe faults were:\n%s", healthy[:min(len(healthy), 20)], f.timeline)
 			}
 			if !f.coherent(s.maxStaleness, every) {
 				t.Errorf("a value was read more than %s after it was replaced", s.maxStaleness)
@@ -72,10 +75,12 @@ func (f *fleet) endure(kind fault, victim *replica, lasting time.Duration) {
 			f.Logf("the last fault was: %s, for %s", kind.name, lasting)
 		}
 	}()
+	began := f.now()
 	during(&f.faults, func() {
 		kind.inject(f, victim, lasting)
 		f.awaitRecovery()
 	})
+	f.timeline += fmt.Sprintf("%s to %s: %s\n", began, f.now(), kind.name)
 	if f.memoryOnly {
 		f.herd("while healthy", replicaCount)
 	} else {
@@ -92,7 +97,7 @@ func TestTheCheckerFlagsEventualModeWithDelayedDelivery(t *testing.T) {
 	testenv.Eventually(t, "a history", func() bool { return f.operations.Load() > 10_000 })
 	stop()
 	stale, worst := f.staleness()
-	t.Logf("%d operations; %d stale reads, the worst by %s", f.operations.Load(), stale, worst.Round(time.Millisecond))
+	t.Logf("%d operations; %d stale reads, the worst by %s", f.operations.Load(), len(stale), worst.Round(time.Millisecond))
 	testenv.Equal(t, "coherent", f.coherent(0, every), false)
 	testenv.Equal(t, "coherent within maxStaleness", f.coherent(f.maxStaleness, every), true)
 }

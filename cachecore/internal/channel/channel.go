@@ -11,6 +11,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/cachetier/cachetier/cachecore/internal/failover"
 	"github.com/cachetier/cachetier/cachecore/internal/slot"
 )
 
@@ -50,9 +51,11 @@ type Options struct {
 // Channel is one replica's end of a channel.
 type Channel struct {
 	Options
-	id string
+	id         string
+	beatScript *redis.Script
 
 	trustedUntil atomic.Int64
+	heardAt      atomic.Int64
 	connected    atomic.Bool
 	members      atomic.Int64
 	failure      atomic.Pointer[error]
@@ -70,7 +73,10 @@ type Channel struct {
 
 // New returns a Channel that is not yet joined.
 func New(options Options) *Channel {
-	return &Channel{Options: options, id: rand.Text()[:16], acks: make(chan ack, ackBatch), pending: map[uint64]*delivery{}}
+	return &Channel{
+		Options: options, id: rand.Text()[:16], beatScript: redis.NewScript(failover.Prelude(options.Client) + beatSource),
+		acks: make(chan ack, ackBatch), pending: map[uint64]*delivery{},
+	}
 }
 
 // Join returns when the first attempt to join has succeeded or failed. Attempts go on until Close.
@@ -107,6 +113,9 @@ func (c *Channel) Close() {
 
 // Trusted reports whether the replica has heard every message that it must have heard by now.
 func (c *Channel) Trusted(now time.Duration) bool { return int64(now) < c.trustedUntil.Load() }
+
+// Silence is the time since the last heartbeat that came back was sent.
+func (c *Channel) Silence() time.Duration { return c.Now() - time.Duration(c.heardAt.Load()) }
 
 // Status returns the members seen at the last heartbeat, and why the replica is not connected.
 func (c *Channel) Status() (connected bool, members int, failure error) {

@@ -13,13 +13,14 @@ redis.call('ZADD', KEYS[1], 'NX', -now, '#since')
 redis.call('PEXPIRE', KEYS[1], 60000)
 `
 
-var (
-	// ARGV: inbox, heartbeat, member or '', membership lifetime. Returns the number of members.
-	beatScript = redis.NewScript(openMembers + `
+// beatSource follows a failover.Prelude.
+// ARGV: inbox, heartbeat, member or ”, membership lifetime. Returns the number of members, and the server.
+const beatSource = openMembers + `
 if ARGV[3] ~= '' then redis.call('ZADD', KEYS[1], now + ARGV[4], ARGV[3]) end
 redis.call('PUBLISH', ARGV[1], ARGV[2])
-return redis.call('ZCARD', KEYS[1]) - 1`)
+return {redis.call('ZCARD', KEYS[1]) - 1, tonumber(server, 16) or 0}`
 
+var (
 	// ARGV: channel, message, membership lifetime. Returns each member and the milliseconds it has left.
 	publishScript = redis.NewScript(openMembers + `
 redis.call('PUBLISH', ARGV[1], ARGV[2])

@@ -117,12 +117,18 @@ func (c *Channel) beat(ctx context.Context, confirmed, echoes <-chan struct{}, j
 	if err := hear(ctx, confirmed); err != nil {
 		return err
 	}
+	var server int64
 	for first := true; ; first = false {
 		sent := c.Now()
-		members, err := c.runScript(ctx, beatScript, c.inbox(c.id), c.nextHeartbeat(), member, MembershipTTL.Milliseconds()).Int64()
+		reply, err := c.runScript(ctx, c.beatScript, c.inbox(c.id), c.nextHeartbeat(), member, MembershipTTL.Milliseconds()).Int64Slice()
 		if err != nil {
 			return err
 		}
+		// The old master passes heartbeats on once it follows the new one, but not what it missed until then.
+		if !first && reply[1] != server {
+			return errors.New("the channel has moved to another master")
+		}
+		server = reply[1]
 		if err := hear(ctx, echoes); err != nil {
 			return err
 		}
@@ -130,7 +136,8 @@ func (c *Channel) beat(ctx context.Context, confirmed, echoes <-chan struct{}, j
 			c.OnGap()
 		}
 		c.trustedUntil.Store(int64(sent + trust))
-		c.members.Store(members)
+		c.members.Store(reply[0])
+		c.heardAt.Store(int64(sent))
 		if first {
 			c.connected.Store(true)
 			joined()

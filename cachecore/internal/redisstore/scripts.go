@@ -13,14 +13,8 @@ type scripts struct {
 	read, acquire, settle, renew, write, readLedger, writeLedger *redis.Script
 }
 
-// A promoted replica may have missed a delete. So where Redis fails over, whatever is written is
-// marked with the replication ID, which changes at each promotion, and counts only under that ID.
-var (
-	singleServerScripts = compile("local server = ''\n")
-	failoverScripts     = compile(
-		"local server = string.sub(string.match(redis.call('INFO', 'replication'), 'master_replid:(%x+)'), 1, 8)\n")
-)
-
+// compile puts a failover.Prelude before each script. Whatever is written is marked with the
+// server that it names, and counts only on that server.
 func compile(server string) *scripts {
 	source := func(name string) string {
 		text, err := sources.ReadFile("lua/" + name + ".lua")

@@ -10,6 +10,8 @@ import (
 	"github.com/redis/go-redis/v9"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/cachetier/cachetier/cachecore/internal/batch"
+	"github.com/cachetier/cachetier/cachecore/internal/failover"
 	"github.com/cachetier/cachetier/cachecore/internal/record"
 	"github.com/cachetier/cachetier/cachecore/internal/slot"
 )
@@ -30,8 +32,9 @@ type Options struct {
 // Store is one prefix on one Redis.
 type Store struct {
 	Options
-	scripts    *scripts
-	largeReads *semaphore.Weighted
+	scripts     *scripts
+	largeReads  *semaphore.Weighted
+	smallWrites batch.Batcher[call, []*redis.Cmd]
 
 	life    context.Context
 	stop    context.CancelFunc
@@ -47,27 +50,15 @@ type Store struct {
 func New(options Options) *Store {
 	s := &Store{
 		Options:  options,
-		scripts:  singleServerScripts,
+		scripts:  compile(failover.Prelude(options.Client)),
 		kept:     map[Lease]struct{}{},
 		watchers: map[string]map[*Watcher]struct{}{},
 	}
 	s.largeReads = semaphore.NewWeighted(2 * int64(s.fetchLimit()))
-	if failsOver(options.Client) {
-		s.scripts = failoverScripts
-	}
+	s.smallWrites.Run = func(calls []call) []*redis.Cmd { return s.run(context.Background(), calls...) }
 	s.life, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(s.renewKept)
 	return s
-}
-
-func failsOver(client redis.UniversalClient) bool {
-	switch client := client.(type) {
-	case *redis.ClusterClient:
-		return true
-	case *redis.Client:
-		return client.Options().Addr == "FailoverClient" // how go-redis marks a Sentinel client
-	}
-	return false
 }
 
 // Close stops the background work. The client stays open.

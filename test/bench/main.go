@@ -1,0 +1,104 @@
+// Command bench runs cachetier and its peers in turn, and prints medians and ratios.
+// It has a module of its own, so that the peers stay out of the product's. `make bench` runs it.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/cachetier/cachetier/internal/testenv"
+)
+
+var (
+	only   = flag.String("only", "", "run the sections that match this regular expression")
+	rounds = flag.Int("rounds", 3, "how often each contender runs")
+	span   = flag.Duration("span", 2*time.Second, "how long one timed run takes")
+	traces = flag.String("traces", "", "folder of *.trace.xz files, of big-endian 32-bit keys, for hit ratios")
+	chart  = flag.String("chart", "", "write the ratios to this SVG file")
+)
+
+const us = "cachetier"
+
+func main() {
+	testing.Init()
+	flag.Parse()
+	testenv.Main(func(t testenv.T) int {
+		testenv.OK(t, flag.Set("test.benchtime", (*span/2).String()))
+		chosen, err := regexp.Compile(*only)
+		testenv.OK(t, err)
+		r := &results{}
+		for _, section := range []struct {
+			name string
+			run  func(testenv.T, *results)
+		}{
+			{"library", libraryHits}, {"two-levels", twoLevels}, {"http", httpHits}, {"resp-get", respGets}, {"resp-set", respSets},
+			{"herd", herds}, {"memory", residentSize}, {"hit-ratio", hitRatios}, {"growth", growth},
+		} {
+			if chosen.MatchString(section.name) {
+				t.Logf("==> %s", section.name)
+				testenv.Scoped(t, func(t testenv.T) { section.run(t, r) })
+			}
+		}
+		if *chart != "" {
+			testenv.OK(t, os.WriteFile(*chart, r.svg(), 0o644))
+		}
+		return 0
+	})
+}
+
+// contender is one side of a comparison. run returns one figure for each of the comparison's units.
+type contender struct {
+	name string
+	run  func() []float64
+}
+
+// medians runs the contenders in turn, round after round, so that a slow spell hits them alike.
+func medians(contenders []contender) [][]float64 {
+	samples := make([][][]float64, len(contenders))
+	for range *rounds {
+		for i, c := range contenders {
+			samples[i] = append(samples[i], c.run())
+		}
+	}
+	figures := make([][]float64, len(contenders))
+	for i, runs := range samples {
+		for unit := range runs[0] {
+			var values []float64
+			for _, run := range runs {
+				values = append(values, run[unit])
+			}
+			slices.Sort(values)
+			figures[i] = append(figures[i], values[len(values)/2])
+		}
+	}
+	return figures
+}
+
+func table(title string, units []string, contenders []contender) [][]float64 {
+	figures := medians(contenders)
+	fmt.Printf("\n| %s |", title)
+	rule := "\n| --- |"
+	for _, unit := range units {
+		fmt.Printf(" %s |", unit)
+		rule += " ---: |"
+	}
+	fmt.Println(rule)
+	for i, c := range contenders {
+		fmt.Printf("| %s |", c.name)
+		for _, figure := range figures[i] {
+			decimals := 2
+			if figure >= 100 || figure == float64(int(figure)) {
+				decimals = 0
+			}
+			fmt.Printf(" %s |", strconv.FormatFloat(figure, 'f', decimals, 64))
+		}
+		fmt.Println()
+	}
+	return figures
+}

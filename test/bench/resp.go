@@ -1,0 +1,100 @@
+package main
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/cachetier/cachetier/internal/testenv"
+)
+
+// benchmark runs redis-benchmark on 10,000 keys of 256 bytes.
+func benchmark(cores, addr, command string, requests, clients, pipeline int) (total, rate, p99 float64) {
+	out := output("taskset", "-c", cores, "redis-benchmark", "-p", testenv.Port(addr), "-a", testenv.Token, "--csv", "-t", command,
+		"-d", "256", "-r", "10000", "-n", strconv.Itoa(requests), "-c", strconv.Itoa(clients), "-P", strconv.Itoa(pipeline))
+	fields := strings.Split(find(`"`+command+`",(.*)`, out), ",")
+	return float64(requests), number(fields[0]), number(fields[5])
+}
+
+func plainRedis(t testenv.T) *testenv.Redis {
+	return testenv.StartRedis(t, "--requirepass", testenv.Token)
+}
+
+// fill stores keys under the names that redis-benchmark uses.
+func fill(t testenv.T, addr string, keys int, value string) {
+	client := redis.NewClient(&redis.Options{Addr: addr, Password: testenv.Token, ReadTimeout: testenv.Patience})
+	defer func() { _ = client.Close() }()
+	for start := 0; start < keys; start += 1000 {
+		pipe := client.Pipeline()
+		for i := range 1000 {
+			pipe.Set(ctx, fmt.Sprintf("key:%012d", start+i), value, 0)
+		}
+		must(pipe.Exec(ctx))
+	}
+	testenv.Equal(t, "the first key", client.Get(ctx, "key:000000000000").Val(), value)
+}
+
+func respGets(t testenv.T, r *results) {
+	level := testenv.StartRedis(t)
+	ours := pinned(func() *testenv.Replica { return testenv.StartReplica(t, testenv.Tier("t", composite), level.Addr) })
+	theirs := pinned(func() *testenv.Redis { return plainRedis(t) })
+	fill(t, ours.RESP, 10_000, strings.Repeat("v", 256))
+	fill(t, theirs.Addr, 10_000, strings.Repeat("v", 256))
+	for _, c := range []struct {
+		pipeline, perSecond int
+		target              float64
+	}{{16, 800_000, 1}, {1, 100_000, 0.9}} {
+		gets := func(name, addr string, pid int) contender {
+			return loaded(name, pid, func() (float64, float64, float64) {
+				return benchmark(generatorCore, addr, "GET", c.perSecond*int(span.Seconds()), 50, c.pipeline)
+			})
+		}
+		r.compare(comparison{fmt.Sprint("RESP GET hit, 256 B, pipeline ", c.pipeline), serverUnits, false, c.target},
+			gets(us, ours.RESP, ours.PID()), gets("redis-server", theirs.Addr, theirs.PID()))
+	}
+}
+
+// respSets pins nothing: our side is four servers.
+func respSets(t testenv.T, r *results) {
+	level := testenv.StartRedis(t)
+	var ours []string
+	for range 3 {
+		ours = append(ours, testenv.StartReplica(t, testenv.Tier("t", composite), level.Addr).RESP)
+	}
+	sets := func(name string, perSecond int, addrs ...string) contender {
+		return contender{name, func() []float64 {
+			requests, began := perSecond*int(span.Seconds()), time.Now()
+			p99s := testenv.Concurrently(len(addrs), func(i int) float64 {
+				_, _, p99 := benchmark("0,1", addrs[i], "SET", requests/len(addrs), (50+i)/len(addrs), 1)
+				return p99
+			})()
+			return []float64{float64(requests) / time.Since(began).Seconds(), max(p99s[0], p99s[len(p99s)/2], p99s[len(p99s)-1])}
+		}}
+	}
+	r.compare(comparison{"RESP SET, three replicas, 50 clients", serverUnits[1:], false, 0.2}, sets(us, 20_000, ours...), sets("redis-server", 100_000, plainRedis(t).Addr))
+}
+
+func residentSize(t testenv.T, r *results) {
+	filled := func(name string, start func(testenv.T) (addr string, pid int)) contender {
+		return contender{name, func() (size []float64) {
+			testenv.Scoped(t, func(t testenv.T) {
+				addr, pid := start(t)
+				fill(t, addr, 1_000_000, value100)
+				size = []float64{residentMiB(pid)}
+			})
+			return size
+		}}
+	}
+	r.compare(comparison{"Memory for 1,000,000 values of 100 B", []string{"resident MiB"}, true, 0.5},
+		filled(us, func(t testenv.T) (string, int) {
+			ours := testenv.StartReplica(t, testenv.Tier("t", "type: Memory, memory: {maxSize: 512Mi}"), "")
+			return ours.RESP, ours.PID()
+		}),
+		filled("redis-server", func(t testenv.T) (string, int) {
+			theirs := plainRedis(t)
+			return theirs.Addr, theirs.PID()
+		}))
+}
