@@ -152,8 +152,8 @@ func TestMemoryIsClearedAfterAFailoverThatBreaksNoSubscription(t *testing.T) {
 	yields(t, c, "k", constant("old"), "old")
 	// All that a client can see of such a failover is a new replication ID.
 	master := sentinel.Servers[0].Client(t)
-	ok(t, master.SlaveOf(ctx, "127.0.0.1", testenv.Port(testenv.FreeAddr(t))).Err())
-	ok(t, master.SlaveOf(ctx, "NO", "ONE").Err())
+	ok(t, master.ReplicaOf(ctx, "127.0.0.1", testenv.Port(testenv.FreeAddr(t))).Err())
+	ok(t, master.ReplicaOf(ctx, "NO", "ONE").Err())
 	testenv.Eventually(t, "the old value to go", func() bool { return peek(t, c, "k") == missing })
 }
 
@@ -259,7 +259,7 @@ func TestWithNoRedisLevelTheChannelCarriesWrites(t *testing.T) {
 		var writers sync.WaitGroup
 		for i, c := range replicas {
 			writers.Go(func() {
-				err := error(nil)
+				var err error
 				if i == round%6 {
 					err = c.Invalidate(ctx, "k")
 				} else {

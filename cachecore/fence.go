@@ -2,6 +2,7 @@ package cachecore
 
 import (
 	"hash/maphash"
+	"slices"
 	"sync"
 )
 
@@ -95,8 +96,8 @@ func (c *Cache[V]) replace(s *shard[V], key string, e *entry[V]) {
 // fillMemory puts e in the memory levels nearer than depth, or with nil removes key from them.
 // It goes deepest first, so that no level is refilled from one that is still to change.
 func (c *Cache[V]) fillMemory(key string, e *entry[V], depth int) {
-	for i := len(c.memories) - 1; i >= 0; i-- {
-		switch m := c.memories[i]; {
+	for _, m := range slices.Backward(c.memories) {
+		switch {
 		case m.depth >= depth:
 		case e == nil:
 			m.residents.Invalidate(key)

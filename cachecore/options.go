@@ -75,7 +75,7 @@ type ChannelOptions struct {
 	MaxStaleness time.Duration
 }
 
-// NoStaleness, as [ChannelOptions.MaxStaleness], serves nothing stale even when cut off.
+// NoStaleness is the [ChannelOptions.MaxStaleness] that serves nothing stale even when cut off.
 const NoStaleness time.Duration = -1
 
 // Role is the direction in which a cache uses its channel.

@@ -46,6 +46,7 @@ func (c *Cache[V]) Lookup(ctx context.Context, key string) (Result[V], error) {
 
 // Peek is the part of Fetch that takes no lock and no I/O: it finds a value only in a first level
 // of memory, and only if that needs no refresh. A caller that finds none goes on to Fetch.
+// It keeps no reference to key.
 func (c *Cache[V]) Peek(key string) (result Result[V], found bool) {
 	r, now := c.freshInFront(key, c.options.Herd.RefreshAhead)
 	if r == nil || r.kind == record.NotFound {

@@ -343,7 +343,7 @@ func TestAFailoverDoesNotBringBackWhatWasInvalidated(t *testing.T) {
 	_, token, err := before.Leases().Acquire(ctx, "leased")
 	ok(t, err)
 	testenv.Eventually(t, "replication", func() bool { return standby.DBSize(ctx).Val() == master.DBSize(ctx).Val() })
-	ok(t, standby.SlaveOf(ctx, "NO", "ONE").Err())
+	ok(t, standby.ReplicaOf(ctx, "NO", "ONE").Err())
 	ok(t, before.Invalidate(ctx, "k", "leased"))
 	equal(t, "the standby missed the delete", standby.Exists(ctx, "p:k").Val(), 1)
 

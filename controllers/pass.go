@@ -6,6 +6,7 @@ import (
 	"maps"
 	"time"
 
+	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/tools/events"
@@ -38,6 +39,8 @@ type pass struct {
 	again time.Duration
 	// secrets are those read in this pass, with nil for one that is not there.
 	secrets map[string]*corev1.Secret
+	// applied are the Deployments as this pass left them, which the cache may not yet show.
+	applied map[string]*appsv1.Deployment
 	// lookupErr is a failure that plan.Resources has no way to return.
 	lookupErr error
 }
@@ -49,7 +52,10 @@ func (c *cluster) begin(ctx context.Context, deps *dependencies, key types.Names
 	if err := c.Get(ctx, key, owner); err != nil || owner.GetDeletionTimestamp() != nil {
 		return nil, client.IgnoreNotFound(err)
 	}
-	return &pass{cluster: c, ctx: ctx, key: key, owner: owner, deps: deps, findings: map[string]finding{}, secrets: map[string]*corev1.Secret{}}, nil
+	return &pass{
+		cluster: c, ctx: ctx, key: key, owner: owner, deps: deps,
+		findings: map[string]finding{}, secrets: map[string]*corev1.Secret{}, applied: map[string]*appsv1.Deployment{},
+	}, nil
 }
 
 func run(steps ...func() error) error {

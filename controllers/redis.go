@@ -73,5 +73,5 @@ func (p *pass) server(s plan.Server) finding {
 	if s.Managed == nil {
 		return fine(reasonNoFailure, "no pod reports a failure of Redis %s", s)
 	}
-	return p.workload(lookup[appsv1.Deployment](p, s.ID), "Redis pod")
+	return p.workload(cmp.Or(p.applied[s.ID], lookup[appsv1.Deployment](p, s.ID)), "Redis pod")
 }

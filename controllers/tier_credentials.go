@@ -117,16 +117,16 @@ func (k *keyring) files(oldPodsRun bool) (map[string]string, error) {
 
 // restartDigest covers the credentials that a pod reads only at its start. It is empty if there are none.
 func (k *keyring) restartDigest(p *plan.Plan) string {
-	atStart := k.bundle.OriginCA
+	atStart := []byte(k.bundle.OriginCA)
 	for _, server := range p.Servers() {
 		login := k.bundle.Redis[server.ID]
-		atStart += login.CA + login.SentinelUsername + login.SentinelPassword
+		atStart = append(atStart, login.CA+login.SentinelUsername+login.SentinelPassword...)
 	}
-	if atStart == "" {
+	if len(atStart) == 0 {
 		return ""
 	}
 	mac := hmac.New(sha256.New, []byte(k.state.Salt))
-	mac.Write([]byte(atStart))
+	mac.Write(atStart)
 	return fmt.Sprintf("%.8x", mac.Sum(nil))
 }
 

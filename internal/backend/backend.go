@@ -27,7 +27,7 @@ type Backend struct {
 	// Draining is set once the process has been told to stop.
 	Draining atomic.Bool
 
-	Proxy, API, RESP Tally
+	ProxyReads, APIReads, RESPReads Tally
 }
 
 // Open reports whether no token is needed.

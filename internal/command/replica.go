@@ -24,6 +24,9 @@ func runReplica(ctx context.Context, config pod.Config, drain time.Duration, mea
 		return fmt.Errorf("the OTEL_ variables: %w", err)
 	}
 	defer flush()
+	if os.Getenv("GOGC") == "" {
+		go paceCollector(ctx)
+	}
 	replica, err := pod.Start(config)
 	if err != nil {
 		return err

@@ -44,7 +44,11 @@ func (h *Hold) counted() int64 { return max(h.size-freeBytes, 0) }
 // Grow adds n bytes. While it waits it gives its share back, or two that each needed the other's
 // bytes would both wait in vain. So each waiter may hold, uncounted, what it had before.
 func (h *Hold) Grow(ctx context.Context, n int64) error {
-	if more := max(h.size+n-freeBytes, 0) - h.counted(); more > 0 && !h.budget.bytes.TryAcquire(more) {
+	if h.size+n <= freeBytes {
+		h.size += n
+		return nil
+	}
+	if more := h.size + n - freeBytes - h.counted(); !h.budget.bytes.TryAcquire(more) {
 		had := h.counted()
 		h.budget.bytes.Release(had)
 		ctx, cancel := context.WithTimeout(ctx, patience)

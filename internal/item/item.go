@@ -44,8 +44,9 @@ type Page struct {
 type Flags uint64
 
 const (
-	// ServesAuthorization and ServesCookie allow the page for requests with that header.
+	// ServesAuthorization allows the page for requests with that header.
 	ServesAuthorization Flags = 1 << iota
+	// ServesCookie does the same for Cookie.
 	ServesCookie
 	// MustValidate is a page that serves only requests that were checked with the origin.
 	MustValidate

@@ -38,7 +38,7 @@ func (a *API) get(w http.ResponseWriter, r request) error {
 	} else {
 		result, err = a.Cache.Lookup(r.Context(), item.Key(r.key))
 	}
-	a.API.CountRead(err == nil && token == "", result.Source)
+	a.APIReads.CountRead(err == nil && token == "", result.Source)
 	header := w.Header()
 	switch {
 	case token != "":

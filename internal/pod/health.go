@@ -44,7 +44,7 @@ func (p *Pod) unready() string {
 }
 
 func (p *Pod) tallies() map[string]*backend.Tally {
-	return map[string]*backend.Tally{"proxy": &p.Backend.Proxy, "api": &p.API, "resp": &p.RESP}
+	return map[string]*backend.Tally{"proxy": &p.ProxyReads, "api": &p.APIReads, "resp": &p.RESPReads}
 }
 
 func (p *Pod) report() report.Report {

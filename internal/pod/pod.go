@@ -72,7 +72,7 @@ type Pod struct {
 func Start(config Config) (_ *Pod, err error) {
 	p := &Pod{redis: map[string]*redisServer{}}
 	p.Plan, p.Log, p.Budget = config.Plan, config.Log, intake.NewBudget(config.Plan.BufferBytes())
-	p.Backend.Proxy, p.API, p.RESP = backend.NewTally(), backend.NewTally(), backend.NewTally()
+	p.ProxyReads, p.APIReads, p.RESPReads = backend.NewTally(), backend.NewTally(), backend.NewTally()
 	ctx, stop := context.WithCancel(context.Background())
 	p.stop, p.metrics = stop, newMetrics(p)
 	defer func() {

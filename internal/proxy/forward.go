@@ -20,7 +20,7 @@ var safeMethods = []string{http.MethodGet, http.MethodHead, http.MethodOptions}
 // forward streams a request to the origin and its response back, and stores nothing.
 func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, target, reason string, inspect func(*http.Response)) {
 	if reason != "method" {
-		p.Backend.Proxy.Count(backend.Bypass)
+		p.ProxyReads.Count(backend.Bypass)
 	}
 	p.stream(w, r, target, p.Transport, func(response *http.Response) string {
 		if inspect != nil {
@@ -40,7 +40,7 @@ func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, target, reason s
 
 // relay streams a response that a load got for this client alone.
 func (f *fetch) relay(w http.ResponseWriter, r *http.Request, own *exchange) {
-	f.Backend.Proxy.Count(backend.Miss)
+	f.ProxyReads.Count(backend.Miss)
 	if r.Method == http.MethodHead {
 		own.close()
 		own.Body = http.NoBody

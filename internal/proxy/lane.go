@@ -129,7 +129,7 @@ func (l *Lane) serve(conn *laneConn, result cachecore.Result[item.Item]) {
 			l.giveBack(conn, unreadIn(in))
 			return
 		}
-		l.proxy.Backend.Proxy.Count(backend.Hit)
+		l.proxy.ProxyReads.Count(backend.Hit)
 		_, _ = in.Discard(size)
 	}
 }

@@ -43,7 +43,7 @@ func (p *Proxy) judge(status int, header http.Header, sent, received time.Time) 
 	}
 	v := verdict{vary: varyNames(header), tags: tagsOf(header), age: ageOf(header, sent, received)}
 	understood := http.StatusText(status) != ""
-	noStore := control.has("no-store") && !(control.has("must-understand") && understood)
+	noStore := control.has("no-store") && (!control.has("must-understand") || !understood)
 	// RFC 9213 would let CDN-Cache-Control overrule private. A promise to the user weighs more.
 	v.private = noStore || control.has("private") || ordinary.has("private") || len(header["Set-Cookie"]) > 0 || slices.Contains(v.vary, "*")
 

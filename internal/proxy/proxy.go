@@ -126,7 +126,7 @@ func (f *fetch) serve(w http.ResponseWriter, r *http.Request) error {
 			result.Source = cachecore.Loaded
 		}
 	} else if err != nil && !errors.Is(err, cachecore.ErrNotFound) {
-		f.Backend.Proxy.Count(backend.Miss)
+		f.ProxyReads.Count(backend.Miss)
 		w.Header().Set("Cache-Status", "cachetier; fwd=uri-miss")
 		return err
 	}

@@ -19,7 +19,7 @@ const IdleTimeout = 2 * time.Minute
 func (f *fetch) respond(w http.ResponseWriter, r *http.Request, result cachecore.Result[item.Item], failed bool) {
 	page, body := result.Value.Page(), result.Value.Body
 	status, outcome := f.cacheStatus(&result, failed)
-	f.Backend.Proxy.Count(outcome)
+	f.ProxyReads.Count(outcome)
 	if outcome == backend.Hit && f.Lane != nil && f.Lane.takeOver(w, r, &result) {
 		return
 	}

@@ -173,7 +173,7 @@ func (c *session) info(args [][]byte) reply {
 		{"Clients", fmt.Sprintf("connected_clients:%d", len(c.listener.Open()))},
 		{"Memory", fmt.Sprintf("used_memory:%d\r\nmaxmemory:%d", used, c.Plan.MemoryBytes())},
 		{"Persistence", "loading:0"},
-		{"Stats", fmt.Sprintf("keyspace_hits:%d\r\nkeyspace_misses:%d", c.RESP[backend.Hit].Value(), c.RESP[backend.Miss].Value())},
+		{"Stats", fmt.Sprintf("keyspace_hits:%d\r\nkeyspace_misses:%d", c.RESPReads[backend.Hit].Value(), c.RESPReads[backend.Miss].Value())},
 		{"Replication", "role:master"},
 		{"Cluster", "cluster_enabled:0"},
 	} {

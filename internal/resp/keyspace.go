@@ -15,7 +15,8 @@ func (c *session) scan(args [][]byte) reply {
 	}
 	pattern, count, wantsStrings := "*", int64(10), true
 	for rest := args[2:]; len(rest) > 0; rest = rest[2:] {
-		switch valid := true; {
+		var valid bool
+		switch {
 		case len(rest) < 2:
 			return errSyntax
 		case is(rest[0], "match"):

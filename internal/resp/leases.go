@@ -17,7 +17,7 @@ import (
 func (c *session) leaseGet(args [][]byte) reply {
 	_ = c.out.Flush() // earlier replies must not wait with this one; a failure shows at the next read
 	result, token, err := c.Cache.Leases().Acquire(c.ctx, engineKey(args[1]))
-	c.RESP.CountRead(err == nil && token == "", result.Source)
+	c.RESPReads.CountRead(err == nil && token == "", result.Source)
 	switch {
 	case err != nil:
 		return failureOf("lease.get", err)
@@ -76,7 +76,7 @@ func (c *session) getOrLease(key string) reply {
 		}
 	}
 	if err != nil {
-		c.RESP.Count(backend.Miss)
+		c.RESPReads.Count(backend.Miss)
 		if errors.Is(err, cachecore.ErrNotFound) {
 			return null
 		}
@@ -85,7 +85,7 @@ func (c *session) getOrLease(key string) reply {
 	if _, known := c.unset.GetIfPresent(hash); known {
 		c.unset.Invalidate(hash)
 	}
-	c.RESP.CountRead(true, result.Source)
+	c.RESPReads.CountRead(true, result.Source)
 	return bulk(result.Value.Body)
 }
 

@@ -8,7 +8,9 @@ import (
 	"runtime/debug"
 	"strings"
 	"time"
+	"unsafe"
 
+	"github.com/cachetier/cachetier/internal/backend"
 	"github.com/cachetier/cachetier/internal/intake"
 	"github.com/cachetier/cachetier/internal/item"
 )
@@ -77,7 +79,7 @@ func (c *session) run() {
 		if err != nil {
 			return
 		}
-		if len(args) > 0 {
+		if len(args) > 0 && !c.answerHit(args) {
 			answer := c.dispatch(args)
 			answer.write(c.out, c.protocol)
 		}
@@ -121,6 +123,20 @@ func (c *session) extendDeadlines() {
 		_ = c.conn.SetReadDeadline(c.deadlinesSet.Add(readTick))
 		_ = c.conn.SetWriteDeadline(c.deadlinesSet.Add(intake.TransferTimeout))
 	}
+}
+
+// answerHit is the short way for the commonest command, a GET that memory holds.
+func (c *session) answerHit(args [][]byte) bool {
+	if len(args) != 2 || !c.authenticated || c.transaction != nil || string(args[0]) != "GET" && string(args[0]) != "get" {
+		return false
+	}
+	// Peek keeps no key, so this one need not be copied.
+	result, found := c.Cache.Peek(item.Key(unsafe.String(unsafe.SliceData(args[1]), len(args[1]))))
+	if found {
+		c.RESPReads.Count(backend.Hit)
+		(&reply{kind: '$', text: result.Value.Body}).write(c.out, c.protocol)
+	}
+	return found
 }
 
 func (c *session) dispatch(args [][]byte) reply {

@@ -21,10 +21,10 @@ func (c *session) get(args [][]byte) reply {
 	case err != nil:
 		return failureOf("get", err)
 	case !found:
-		c.RESP.Count(backend.Miss)
+		c.RESPReads.Count(backend.Miss)
 		return null
 	}
-	c.RESP.Count(backend.Hit)
+	c.RESPReads.Count(backend.Hit)
 	return bulk(value.Body)
 }
 

@@ -83,7 +83,7 @@ func (c *session) reading(keys []string, apply func(*view) reply) (reply, error)
 		if err != nil && !errors.Is(err, cachecore.ErrNotFound) {
 			return reply{}, err
 		}
-		c.RESP.CountRead(err == nil, result.Source)
+		c.RESPReads.CountRead(err == nil, result.Source)
 		v.slots[key] = &slot{Value: result.Value, Found: err == nil, TTL: result.TTL}
 	}
 	return apply(v), nil

@@ -135,7 +135,7 @@ func (s *Sentinel) Failover(t T) {
 	s.Servers[0], s.Servers[1] = s.Servers[1], s.Servers[0]
 	Eventually(t, "the failover to end", func() bool { return sentinel.Master(ctx, MasterName).Val()["port"] == Port(s.Servers[0].Addr) })
 	// The sentinel would do this too, some ten seconds later.
-	must(t, s.Servers[1].Client(t).SlaveOf(ctx, "127.0.0.1", Port(s.Servers[0].Addr)))
+	must(t, s.Servers[1].Client(t).ReplicaOf(ctx, "127.0.0.1", Port(s.Servers[0].Addr)))
 	awaitReplication(t, s.Servers[1])
 }
 

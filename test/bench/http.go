@@ -65,7 +65,7 @@ func (o *origin) nginx(t testenv.T, _ string) server {
 	config := fmt.Sprintf(`%s daemon off; pid pid; error_log stderr; worker_processes 1; worker_rlimit_nofile 16384;
 events { worker_connections 8192; }
 http {
-  access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; open_file_cache max=1000;
+  access_log off; sendfile on; keepalive_requests 100000000; open_file_cache max=1000;
   client_body_temp_path t1; proxy_temp_path t2; fastcgi_temp_path t3; uwsgi_temp_path t4; scgi_temp_path t5;
   proxy_cache_path cache keys_zone=cache:10m use_temp_path=off;
   server { listen %s backlog=4096; location / { proxy_pass http://%s; proxy_cache cache; proxy_cache_lock on; } }

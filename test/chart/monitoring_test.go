@@ -50,6 +50,7 @@ func TestEveryQueryFindsDataInARealPrometheus(t *testing.T) {
 	for _, query := range queries {
 		testenv.Eventually(t, "data for "+query, func() bool {
 			r.Get("/")
+			r.Get("/", "Cookie: to the origin")
 			r.Call("PUT", "/v1/keys/k", "v")
 			answer := testenv.Request("GET", "http://"+addr+"/api/v1/query?query="+url.QueryEscape(query), "").Body
 			return strings.Contains(answer, `"value":[`) && !strings.Contains(answer, "NaN")

@@ -38,7 +38,10 @@ func faultsFor(s scenario) []fault {
 	}
 	return append(faults, freezing,
 		fault{"slow origin", atOrigin(func(http.ResponseWriter, *http.Request) bool { time.Sleep(500 * time.Millisecond); return true })},
-		fault{"failing origin", atOrigin(func(w http.ResponseWriter, _ *http.Request) bool { w.WriteHeader(500); return false })},
+		fault{"failing origin", atOrigin(func(w http.ResponseWriter, _ *http.Request) bool {
+			w.WriteHeader(http.StatusInternalServerError)
+			return false
+		})},
 		fault{"hanging origin", atOrigin(func(_ http.ResponseWriter, r *http.Request) bool { <-r.Context().Done(); return false })},
 		fault{"Redis killed, and restarted empty", killRedis},
 		fault{"Redis flushed", toServers("FLUSHALL")},

@@ -35,10 +35,19 @@ func (s *Store) Acquire(ctx context.Context, claims []Claim) ([]Reading, error) 
 		calls[i] = call{s.scripts.acquire, []string{s.valueKey(c.Key), s.leaseKey(c.Key)},
 			[]any{s.fetchLimit(), c.Token, milliseconds(s.LeaseTTL), c.Rejected, largeEntry}}
 	}
-	replies := s.run(ctx, append(calls, s.ledgerCall(nil))...)
+	// One key is mostly a hit, which needs no stamp. A batch mostly has a miss, and saves a round trip.
+	if len(claims) > 1 {
+		calls = append(calls, s.ledgerCall(nil))
+	}
+	replies := s.run(ctx, calls...)
 	readings, err := s.readings(ctx, calls, replies[:len(claims)])
 	// An unreadable ledger leaves an empty stamp, under which no tagged entry is ever valid.
-	stamp, _ := stampOf(replies[len(claims)])
+	var stamp record.Stamp
+	if len(claims) > 1 {
+		stamp, _ = stampOf(replies[len(claims)])
+	} else if err == nil && readings[0].State == Granted {
+		stamp, _ = s.Stamp(ctx)
+	}
 	for i := range readings {
 		readings[i].Stamp = stamp
 	}
