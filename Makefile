@@ -21,7 +21,7 @@ help: ## List the targets
 	sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 18
 
 build: ## Build bin/cachetier, and link it as the kubectl plugin
-	echo "==> building bin/cachetier (about two minutes the first time)"
+	echo "==> building bin/cachetier (about five minutes the first time)"
 	go build -ldflags "$(GO_LDFLAGS)" -o bin/cachetier ./cmd/cachetier
 	ln -sf cachetier bin/kubectl-cache
 	ln -sf cachetier bin/kubectl_complete-cache
@@ -33,10 +33,12 @@ dist: ## Build binaries, the chart, install.yaml, an image archive and checksums
 	hack/build-tools helm kubectl
 	hack/dist $(VERSION) $(IMAGE)
 
-demo: build ## Stop a herd on three local replicas; needs no cluster and no root
+# Unoptimized, because a first build takes far longer than the demo.
+demo: ## Stop a herd on three local replicas; needs no cluster and no root
 	hack/get-redis
-	go build -o bin/demo ./test/demo
-	bin/demo
+	echo "==> building (a few minutes the first time)"
+	go build -tags demo -gcflags 'all=-N -l -dwarf=false' -ldflags '-s -w' -o bin/quick/ ./cmd/cachetier ./test/demo
+	CACHETIER_BINARY=$(CURDIR)/bin/quick/cachetier bin/quick/demo
 
 demo-cluster: build cluster-tools ## The same through Helm and real pods; needs Linux and root
 	go build -o bin/demo ./test/demo

@@ -1,3 +1,5 @@
+//go:build !demo
+
 package command
 
 import (
@@ -16,7 +18,10 @@ import (
 	ctrllog "sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/cachetier/cachetier/controllers"
+	"github.com/cachetier/cachetier/internal/plugin"
 )
+
+var newPlugin = plugin.New
 
 func newOperator() *cobra.Command {
 	var options controllers.Options

@@ -15,8 +15,6 @@ import (
 
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
-
-	"github.com/cachetier/cachetier/internal/plugin"
 )
 
 // version is set by the linker.
@@ -33,9 +31,9 @@ func Main(argv []string) int {
 	root, args := newRoot(), argv[1:]
 	switch strings.TrimSuffix(filepath.Base(argv[0]), ".exe") {
 	case "kubectl-cache":
-		root = plugin.New()
+		root = newPlugin()
 	case "kubectl_complete-cache": // what kubectl runs to complete a plugin's arguments
-		root, args = plugin.New(), append([]string{cobra.ShellCompRequestCmd}, args...)
+		root, args = newPlugin(), append([]string{cobra.ShellCompRequestCmd}, args...)
 	}
 	root.Version, root.SilenceUsage, root.SilenceErrors = version, true, true
 	root.SetArgs(args)

@@ -42,9 +42,12 @@ func Secret(name string, data ...string) string {
 	return "{apiVersion: v1, kind: Secret, metadata: {name: " + name + "}, stringData: {" + strings.Join(fields, ", ") + "}}\n---\n"
 }
 
-// Binary returns the program that `make build` made, from anywhere in the checkout.
+// Binary returns the program that `make build` made, from anywhere in the checkout, or $CACHETIER_BINARY.
 func Binary(t T) string {
 	t.Helper()
+	if path := os.Getenv("CACHETIER_BINARY"); path != "" {
+		return path
+	}
 	for dir, _ := os.Getwd(); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
 		if path := filepath.Join(dir, "bin", "cachetier"); isFile(path) {
 			return path
