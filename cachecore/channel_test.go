@@ -59,6 +59,17 @@ func TestAnAcknowledgedWriteWaitsForEveryReplica(t *testing.T) {
 	holds(t, slow, "k", "newer")
 }
 
+func TestAFillReplacesWhatMemoryKeptPastAnEviction(t *testing.T) {
+	server := testenv.StartRedis(t)
+	a, b := replica(t, server.Addr), replica(t, server.Addr)
+	yields(t, a, "k", constant("old"), "old")
+	ok(t, server.Client(t).Del(ctx, "p:k").Err())
+	_, token, err := b.Leases().Acquire(ctx, "k")
+	ok(t, err)
+	ok(t, a.Leases().Fill(ctx, "k", token, "new", 0))
+	holds(t, a, "k", "new")
+}
+
 func TestAnEventualWriteDoesNotWait(t *testing.T) {
 	server := testenv.StartRedis(t)
 	writer := replica(t, server.Addr, func(o *options) { o.Channel.Eventual = true })

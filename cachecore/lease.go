@@ -112,7 +112,12 @@ func (l Leases[V]) Fill(ctx context.Context, key, token string, value V, lifetim
 	}
 	s := parseToken(key, token)
 	s.Tags, s.Record, s.TTL = r.Tags, r, e.heldFor(c.now())
-	return c.settleLease(ctx, s)
+	if err := c.settleLease(ctx, s); err != nil {
+		return err
+	}
+	// Redis had no value, but after an eviction there some replica's memory still may.
+	c.dropKey(key, "", 0)
+	return c.announce(ctx, channel.Message{Op: channel.DropKeys, Names: []string{key}})
 }
 
 // Release ends a lease with no value, and a waiter takes it over.
