@@ -17,11 +17,9 @@ type Cache[V any] struct {
 	options Options[V]
 	stack[V]
 	channel       *channel.Channel
-	announcements batch.Batcher[string, error]
+	announcements *batch.Batcher[string, error]
 
-	started time.Time
-	// clock orders this process's calls, flights and invalidations, where time could tie.
-	clock        atomic.Uint64
+	clock        clock
 	keys         keyTable[V]
 	revocations  revocations
 	updating     updateLocks
@@ -43,7 +41,7 @@ func New[V any](options Options[V]) (*Cache[V], error) {
 	if err := options.complete(); err != nil {
 		return nil, err
 	}
-	c := &Cache[V]{options: options, started: time.Now(), counters: newCounters(), revocations: newRevocations()}
+	c := &Cache[V]{options: options, clock: clock{started: time.Now()}, counters: newCounters(), revocations: newRevocations()}
 	c.defaultTerms = &terms{windows: record.Windows{
 		WhileRevalidate: options.Herd.StaleWhileRevalidate, IfError: options.Herd.StaleIfError,
 	}}
@@ -104,7 +102,7 @@ func (c *Cache[V]) untilClosed(parent context.Context, timeout time.Duration, ca
 	}
 }
 
-func (c *Cache[V]) now() instant { return time.Since(c.started) }
+func (c *Cache[V]) now() instant { return c.clock.now() }
 
 // check refuses a closed cache, a negative lifetime and bad keys.
 func (c *Cache[V]) check(lifetime time.Duration, keys ...string) error {

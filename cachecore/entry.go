@@ -12,18 +12,6 @@ import (
 	"github.com/cachetier/cachetier/cachecore/internal/record"
 )
 
-// instant is monotonic time since the cache was made. No wall clock is ever compared.
-type instant = time.Duration
-
-const never instant = math.MaxInt64
-
-func later(t instant, d time.Duration) instant {
-	if t > never-d {
-		return never
-	}
-	return t + d
-}
-
 const (
 	maxTags    = 128
 	maxTagSize = 256
@@ -35,7 +23,8 @@ type entry[V any] struct {
 	*terms
 	lifetime   time.Duration
 	freshUntil instant
-	provenance
+	// born is the tick at which the read or write behind the entry began. Later invalidations apply to it.
+	born instant
 	size uint32
 	kind record.Kind
 }
@@ -46,14 +35,6 @@ type terms struct {
 	windows record.Windows
 	fixed   bool
 }
-
-// provenance is when the read or write behind an entry began. Later invalidations apply to it.
-type provenance struct {
-	born   uint64
-	readAt instant
-}
-
-func (c *Cache[V]) begin() provenance { return provenance{born: c.clock.Add(1), readAt: c.now()} }
 
 func (c *Cache[V]) share(t terms) *terms {
 	if len(t.tags) == 0 && !t.fixed && t.windows == c.defaultTerms.windows {

@@ -30,7 +30,7 @@ type keyState[V any] struct {
 
 // fence is held from before a read or write leaves the process until its result is stored.
 type fence[V any] struct {
-	provenance
+	born  instant
 	key   string
 	shard *shard[V]
 	state *keyState[V]
@@ -50,14 +50,14 @@ func (t *keyTable[V]) lock(key string) *shard[V] {
 	return s
 }
 
-func (s *shard[V]) hold(key string, began provenance) fence[V] {
+func (s *shard[V]) hold(key string, born instant) fence[V] {
 	state := s.states[key]
 	if state == nil {
 		state = &keyState[V]{}
 		s.states[key] = state
 	}
 	state.holders++
-	return fence[V]{provenance: began, key: key, shard: s, state: state}
+	return fence[V]{born: born, key: key, shard: s, state: state}
 }
 
 func (s *shard[V]) release(f fence[V]) {
@@ -84,7 +84,7 @@ func (f *fence[V]) revoked() bool {
 func (c *Cache[V]) hold(key string) fence[V] {
 	s := c.keys.lock(key)
 	defer s.Unlock()
-	return s.hold(key, c.begin())
+	return s.hold(key, c.clock.tick())
 }
 
 // replace revokes key and swaps its memory for e, or for nothing. The caller holds the shard's lock.
@@ -108,8 +108,8 @@ func (c *Cache[V]) fillMemory(key string, e *entry[V], depth int) {
 }
 
 // dropKey forgets key in this process. leaseToken is the lease that its invalidation revoked in
-// Redis, if any, and asOf the clock from before that.
-func (c *Cache[V]) dropKey(key, leaseToken string, asOf uint64) {
+// Redis, if any, and asOf the last tick from before that.
+func (c *Cache[V]) dropKey(key, leaseToken string, asOf instant) {
 	s := c.keys.lock(key)
 	defer s.Unlock()
 	s.vouch(key, leaseToken, asOf)
@@ -117,7 +117,7 @@ func (c *Cache[V]) dropKey(key, leaseToken string, asOf uint64) {
 }
 
 // vouch records that the key's flight still had its lease at asOf, so its waiters until then may have its result.
-func (s *shard[V]) vouch(key, leaseToken string, asOf uint64) {
+func (s *shard[V]) vouch(key, leaseToken string, asOf instant) {
 	if state := s.states[key]; leaseToken != "" && state != nil && state.flight != nil && state.flight.token == leaseToken {
 		state.flight.vouchedAt = asOf
 	}
@@ -147,5 +147,5 @@ func (c *Cache[V]) current(e *entry[V], now instant) bool {
 	if c.revocations.covers(e.born, e.tags) {
 		return false
 	}
-	return !c.receives() || c.channel.Trusted(now) || now-e.readAt < c.options.Channel.MaxStaleness
+	return !c.receives() || c.channel.Trusted(now) || max(now-e.born, 0) < c.options.Channel.MaxStaleness
 }

@@ -53,7 +53,7 @@ type flight[V any] struct {
 
 	// What is known of invalidations during the flight; see [Cache.mayHave].
 	verified, bypassed, leaseLost, tagRevoked bool
-	verifiedAt, vouchedAt                     uint64
+	verifiedAt, vouchedAt                     instant
 
 	done chan struct{}
 	// next is the flight that this one's unsatisfied waiters share. The shard's lock guards it and vouchedAt.

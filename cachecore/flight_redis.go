@@ -12,7 +12,7 @@ import (
 func (c *Cache[V]) searchRedis(t *trip[V], flights []*flight[V], l *redisLevel) (ended, onward, held []*flight[V]) {
 	claiming := t.load != nil || !t.quiet && l != c.deepestShared()
 	for len(flights) > 0 {
-		asked, asOf := c.now(), c.clock.Load()
+		asked, asOf := c.now(), c.clock.lastTick()
 		readings, err := c.ask(t, flights, l, claiming)
 		var again []*flight[V]
 		for i, f := range flights {
@@ -70,7 +70,7 @@ func (c *Cache[V]) ask(t *trip[V], flights []*flight[V], l *redisLevel, claiming
 
 func (c *Cache[V]) offerReading(f *flight[V], l *redisLevel, reading *redisstore.Reading, asked instant) bool {
 	e, ok := c.entryOf(l, reading, asked)
-	e.provenance = f.provenance
+	e.born = f.born
 	switch {
 	case ok && c.offer(f, e, l.depth):
 		f.record = reading.Record

@@ -189,26 +189,27 @@ func (c *call) pending() bool {
 	}
 }
 
-// join starts n calls and returns once all are parked on a flight. It serves where real sockets rule synctest out.
+// parkedIn counts the goroutines that wait in a method's select. It serves where real sockets rule synctest out.
+func parkedIn(method string) (count int) {
+	stacks := make([]byte, 8<<20)
+	for stack := range strings.SplitSeq(string(stacks[:runtime.Stack(stacks, true)]), "\n\n") {
+		if lines := strings.SplitN(stack, "\n", 3); strings.Contains(lines[0], "[select") && strings.Contains(lines[1], ")."+method+"(") {
+			count++
+		}
+	}
+	return count
+}
+
+// join starts n calls and returns once all are parked on a flight.
 func join(t testing.TB, c *cache, n int, key string, l loader) []*call {
 	t.Helper()
-	parked := func() int {
-		stacks := make([]byte, 8<<20)
-		count := 0
-		for stack := range strings.SplitSeq(string(stacks[:runtime.Stack(stacks, true)]), "\n\n") {
-			if strings.Contains(stack, "[select") && strings.Contains(stack, ").resolve(") {
-				count++
-			}
-		}
-		return count
-	}
 	var before int
-	testenv.Eventually(t, "earlier callers to park", func() bool { before = parked(); return before >= c.Stats().Waiters })
+	testenv.Eventually(t, "earlier callers to park", func() bool { before = parkedIn("resolve"); return before >= c.Stats().Waiters })
 	calls := make([]*call, n)
 	for i := range calls {
 		calls[i] = getSet(c, key, l)
 	}
-	testenv.Eventually(t, "callers to park", func() bool { return parked() >= before+n })
+	testenv.Eventually(t, "callers to park", func() bool { return parkedIn("resolve") >= before+n })
 	return calls
 }
 

@@ -57,7 +57,7 @@ func (c *Cache[V]) settle(t *trip[V], flights []*flight[V], l *redisLevel) {
 	if len(holders) == 0 {
 		return
 	}
-	asOf := c.clock.Load()
+	asOf := c.clock.lastTick()
 	valid, err := l.store.Settle(context.WithoutCancel(t.ctx), settlements)
 	if err = l.failure(err); err != nil && l.bypass {
 		l.report(err)
@@ -124,8 +124,7 @@ func (c *Cache[V]) landInMemory(t *trip[V], f *flight[V]) {
 	f.tagRevoked = c.revocations.covers(f.born, f.entry.tags)
 	var e *entry[V]
 	if intact && f.storable && !f.tagRevoked {
-		e = new(f.entry)
-		e.born = f.born
+		e = &f.entry
 	}
 	switch {
 	case f.goal == wantNothing && (intact || len(c.shared) > 0):

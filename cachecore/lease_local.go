@@ -12,7 +12,7 @@ import (
 // localLease is a lease in a cache with no Redis level. Every replica applies the same claims,
 // fills and invalidations in channel order, and so agrees on the holder.
 type localLease struct {
-	provenance
+	born   instant
 	token  string
 	expiry *time.Timer
 	ended  chan struct{}
@@ -111,7 +111,7 @@ func (c *Cache[V]) applyLease(m channel.Message, e *entry[V]) bool {
 		s.endLease(key)
 		return false
 	default:
-		e.provenance = lease.provenance
+		e.born = lease.born
 		c.fillMemory(key, e, len(c.levels))
 		s.revoke(key)
 	}
@@ -120,7 +120,7 @@ func (c *Cache[V]) applyLease(m channel.Message, e *entry[V]) bool {
 
 func (c *Cache[V]) newLocalLease(key, token string) *localLease {
 	c.leases.Add(1)
-	lease := &localLease{provenance: c.begin(), token: token, ended: make(chan struct{}), onEnd: func() { c.leases.Add(-1) }}
+	lease := &localLease{born: c.clock.tick(), token: token, ended: make(chan struct{}), onEnd: func() { c.leases.Add(-1) }}
 	lease.expiry = time.AfterFunc(c.options.Herd.LeaseTTL, func() {
 		s := c.keys.lock(key)
 		defer s.Unlock()

@@ -25,9 +25,8 @@ const (
 // resident is an entry in one memory level.
 type resident[V any] struct {
 	entry[V]
-	// until is when this level stops holding it. With sliding expiry, a read moves it to idle from then.
-	until atomic.Int64
-	idle  time.Duration
+	// until is when this level stops holding it. With sliding expiry, a read moves it.
+	until atomicInstant
 }
 
 type memoryLevel[V any] struct {
@@ -37,14 +36,15 @@ type memoryLevel[V any] struct {
 	residents *otter.Cache[string, *resident[V]]
 	clock     *otter.CoarseClock
 	evictions atomic.Uint64
+	sampler   sampler
 }
 
 func newMemoryLevel[V any](options MemoryOptions, depth int, deepest bool, now func() instant) *memoryLevel[V] {
 	m := &memoryLevel[V]{MemoryOptions: options, depth: depth, deepest: deepest, clock: otter.NewCoarseClock(coarseResolution)}
 	freeAfter := func(e otter.Entry[string, *resident[V]]) time.Duration {
-		left := instant(e.Value.until.Load()) - now()
+		left := e.Value.until.load() - now()
 		if left > 0 {
-			left = max(left, e.Value.idle)
+			left = max(left, m.idle(&e.Value.entry))
 		}
 		return later(max(left, 0), freeingSlack)
 	}
@@ -87,14 +87,29 @@ func weigh[V any](key string, e *entry[V]) int64 {
 
 // get takes no lock. It returns nil for an entry whose time in this level is over.
 func (m *memoryLevel[V]) get(key string, now instant) *resident[V] {
+	if !m.Sliding && !m.sampler.takes(now) {
+		return m.peek(key, now)
+	}
 	r, ok := m.residents.GetIfPresent(key)
 	if !ok || !r.held(now) {
 		return nil
 	}
-	if r.idle > 0 {
-		r.until.Store(int64(min(later(now, r.idle), r.heldUntil())))
+	if idle := m.idle(&r.entry); idle > 0 {
+		r.until.store(min(later(now, idle), r.heldUntil()))
 	}
 	return r
+}
+
+// idle is how long after a read the level goes on holding an entry, or zero if that does not slide.
+func (m *memoryLevel[V]) idle(e *entry[V]) time.Duration {
+	switch {
+	case !m.Sliding || m.deepest && e.fixed:
+		return 0
+	case m.deepest: // there is no source to outlive, so the lifetime itself slides
+		return e.lifetime
+	default:
+		return m.TTL
+	}
 }
 
 // peek is get without counting as a use.
@@ -105,13 +120,13 @@ func (m *memoryLevel[V]) peek(key string, now instant) *resident[V] {
 	return nil
 }
 
-func (r *resident[V]) held(now instant) bool { return int64(now) < r.until.Load() }
+func (r *resident[V]) held(now instant) bool { return now < r.until.load() }
 
 // snapshot is the entry as other levels and callers see it.
 func (m *memoryLevel[V]) snapshot(r *resident[V]) entry[V] {
 	e := r.entry
-	if m.deepest && r.idle > 0 && e.freshUntil == never {
-		e.freshUntil = instant(r.until.Load())
+	if m.deepest && m.idle(&r.entry) > 0 && e.freshUntil == never {
+		e.freshUntil = r.until.load()
 	}
 	return e
 }
@@ -120,17 +135,14 @@ func (m *memoryLevel[V]) put(key string, e entry[V], now instant) {
 	r := &resident[V]{entry: e}
 	until := e.heldUntil()
 	switch {
-	case m.deepest && m.Sliding && !e.fixed && e.lifetime > 0:
-		// There is no source to outlive, so the lifetime itself slides.
-		r.idle, r.freshUntil, until = e.lifetime, never, e.freshUntil
+	case m.deepest && m.idle(&r.entry) > 0:
+		r.freshUntil, until = never, e.freshUntil
 	case !m.deepest && m.TTL > 0: // the deepest level's TTL is in the lifetime already
 		until = min(until, later(now, m.TTL))
-		if m.Sliding {
-			r.idle = m.TTL
-		}
 	}
-	r.until.Store(int64(until))
+	r.until.store(until)
 	m.residents.Set(key, r)
+	m.sampler.notePut(now)
 }
 
 func (m *memoryLevel[V]) close() {

@@ -90,7 +90,7 @@ func (c *Cache[V]) reap(f *flight[V], load *Load[V], values map[string]V) (err e
 	} else if f.entry, f.record, err = c.newEntry(f.key, value, kind, c.jitter(lifetime), t); err != nil {
 		f.found, f.storable = false, false
 	}
-	f.entry.provenance = f.provenance
+	f.entry.born = f.born
 	return err
 }
 

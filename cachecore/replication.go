@@ -6,12 +6,15 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cachetier/cachetier/cachecore/internal/batch"
 	"github.com/cachetier/cachetier/cachecore/internal/channel"
 	"github.com/cachetier/cachetier/cachecore/internal/record"
 )
 
 // maxCarried keeps messages well below the 8 MiB at which Redis may drop a slow subscriber.
 const maxCarried = 256 << 10
+
+const keysPerAnnouncement = 512
 
 // The channel sends whole milliseconds, and none means no expiry.
 const minTTLOnChannel = time.Millisecond
@@ -32,9 +35,9 @@ func (c *Cache[V]) joinChannel() {
 		MaxStaleness: o.MaxStaleness, Now: c.now, OnMessage: c.receive, OnGap: c.dropAll,
 		OnError: func(err error) { c.options.OnError(unavailable("channel", err)) },
 	})
-	c.announcements.Run = func(keys []string) error {
+	c.announcements = batch.New(batch.MinLanes, keysPerAnnouncement, func(keys []string) error {
 		return c.publish(c.life, channel.Message{Op: channel.DropKeys, Names: keys}, nil)
-	}
+	})
 	c.channel.Join()
 }
 

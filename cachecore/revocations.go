@@ -3,30 +3,29 @@ package cachecore
 import (
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/cachetier/cachetier/cachecore/internal/redisstore"
 )
 
-// revocations is this process's tag ledger. Invalidating a tag notes the clock and touches no
+// revocations is this process's tag ledger. Invalidating a tag notes a tick and touches no
 // entry; a read compares that with the entry's birth.
 type revocations struct {
 	// latest is the last revocation of any kind. Most reads need look no further.
-	latest  atomic.Uint64
-	cleared atomic.Uint64
+	latest  atomicInstant
+	cleared atomicInstant
 	// floor stands for every tag that was forgotten to keep the ledger bounded.
-	floor   atomic.Uint64
-	tags    *xsync.Map[string, uint64]
+	floor   atomicInstant
+	tags    *xsync.Map[string, instant]
 	writing sync.Mutex
 }
 
-func newRevocations() revocations { return revocations{tags: xsync.NewMap[string, uint64]()} }
+func newRevocations() revocations { return revocations{tags: xsync.NewMap[string, instant]()} }
 
 // covers reports whether something born with these tags has been revoked since. It takes no lock.
-func (r *revocations) covers(born uint64, tags []string) bool {
-	if r.latest.Load() < born {
+func (r *revocations) covers(born instant, tags []string) bool {
+	if r.latest.load() < born {
 		return false
 	}
 	for _, tag := range tags {
@@ -35,38 +34,38 @@ func (r *revocations) covers(born uint64, tags []string) bool {
 		}
 	}
 	// The floor is read after the tags, because it rises before they are forgotten.
-	return r.cleared.Load() > born || len(tags) > 0 && r.floor.Load() > born
+	return r.cleared.load() > born || len(tags) > 0 && r.floor.load() > born
 }
 
-func (r *revocations) revokeAll(clock *atomic.Uint64) {
+func (r *revocations) revokeAll(clock *clock) {
 	r.writing.Lock()
 	defer r.writing.Unlock()
-	at := clock.Add(1)
-	r.cleared.Store(at)
-	r.latest.Store(at)
+	at := clock.tick()
+	r.cleared.store(at)
+	r.latest.store(at)
 }
 
-func (r *revocations) revokeTags(clock *atomic.Uint64, tags []string) {
+func (r *revocations) revokeTags(clock *clock, tags []string) {
 	r.writing.Lock()
 	defer r.writing.Unlock()
-	at := clock.Add(1)
+	at := clock.tick()
 	for _, tag := range tags {
 		r.tags.Store(tag, at)
 	}
-	r.latest.Store(at)
+	r.latest.store(at)
 	if r.tags.Size() > 2*redisstore.RememberedTags {
 		r.forgetOldest()
 	}
 }
 
 func (r *revocations) forgetOldest() {
-	var clocks []uint64
+	var ticks []instant
 	for _, at := range r.tags.Range {
-		clocks = append(clocks, at)
+		ticks = append(ticks, at)
 	}
-	slices.Sort(clocks)
-	floor := clocks[len(clocks)-redisstore.RememberedTags-1]
-	r.floor.Store(floor)
+	slices.Sort(ticks)
+	floor := ticks[len(ticks)-redisstore.RememberedTags-1]
+	r.floor.store(floor)
 	for tag, at := range r.tags.Range {
 		if at <= floor {
 			r.tags.Delete(tag)

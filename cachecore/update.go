@@ -57,7 +57,7 @@ func (c *Cache[V]) Update(ctx context.Context, keys []string, change func(slots 
 		return fmt.Errorf("%w: there is no Redis level to decide it", ErrNotAtomic)
 	}
 	keys = slices.Compact(slices.Sorted(slices.Values(keys)))
-	asOf := c.clock.Load()
+	asOf := c.clock.lastTick()
 	changed, revoked, err := c.swapUntilDone(ctx, keys, change)
 	if len(changed) == 0 {
 		return err

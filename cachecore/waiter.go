@@ -7,9 +7,8 @@ import (
 
 // caller is what was true when a call began. Whatever was invalidated by then, it must not be handed.
 type caller struct {
-	provenance
-	lastRevocation uint64
-	trusted        bool
+	born, lastRevocation instant
+	trusted              bool
 }
 
 // seat is a caller's place on the flight of one key.
@@ -41,8 +40,8 @@ func (c *Cache[V]) resolve(ctx context.Context, t trip[V], seats ...*seat[V]) er
 	}
 	defer c.waiters.Add(-1)
 
-	who := caller{provenance: c.begin(), lastRevocation: c.revocations.latest.Load()}
-	who.trusted = c.receives() && c.channel.Trusted(who.readAt)
+	who := caller{born: c.clock.tick(), lastRevocation: c.revocations.latest.load()}
+	who.trusted = c.receives() && c.channel.Trusted(who.born)
 	t.ctx = context.WithoutCancel(ctx)
 	for len(seats) > 0 {
 		seats = c.depart(&t, seats)
@@ -117,7 +116,7 @@ func (c *Cache[V]) takeOff(sh *shard[V], key string, g goal) (*flight[V], error)
 	if g == wantNothing {
 		sh.revoke(key) // an ordinary flight may bring the very value that is to be replaced
 	}
-	f := c.newFlight(sh.hold(key, c.begin()), g)
+	f := c.newFlight(sh.hold(key, c.clock.tick()), g)
 	f.done, f.state.flight = make(chan struct{}), f
 	return f, nil
 }
@@ -172,6 +171,6 @@ func (c *Cache[V]) mayHave(who caller, f *flight[V]) bool {
 	case c.channel == nil || who.trusted || !c.receives() && !f.bypassed:
 		return true
 	default:
-		return who.readAt-f.readAt < c.options.Channel.MaxStaleness
+		return who.born-f.born < c.options.Channel.MaxStaleness
 	}
 }

@@ -23,7 +23,7 @@ func (c *Cache[V]) Set(ctx context.Context, key string, value V, lifetime time.D
 	}
 
 	at := c.hold(key)
-	e.provenance = at.provenance
+	e.born = at.born
 	revoked, err := c.setShared(context.WithoutCancel(ctx), key, r, e.heldFor(c.now()))
 	at.shard.Lock()
 	at.shard.vouch(key, revoked, at.born)
@@ -49,7 +49,7 @@ func (c *Cache[V]) prepare(ctx context.Context, key string, value V, lifetime ti
 func (c *Cache[V]) put(key string, e *entry[V]) {
 	s := c.keys.lock(key)
 	defer s.Unlock()
-	e.provenance = c.begin()
+	e.born = c.clock.tick()
 	c.replace(s, key, e)
 }
 
@@ -123,7 +123,7 @@ func (c *Cache[V]) drop(ctx context.Context, m channel.Message, levels []*redisL
 		}
 		c.dropAll()
 	default:
-		asOf := c.clock.Load()
+		asOf := c.clock.lastTick()
 		var revoked []string
 		revoked, failure = deleteKeys(ctx, levels, m.Names)
 		for i, key := range m.Names {

@@ -4,12 +4,6 @@ package batch
 
 import "sync"
 
-const (
-	// With two, one batch is on the wire while the next is gathered and the last is handled.
-	lanes   = 2
-	maxSize = 512
-)
-
 // Batch is some calls, and their shared result once Done is closed.
 type Batch[In, Out any] struct {
 	inputs []In
@@ -17,24 +11,48 @@ type Batch[In, Out any] struct {
 	Done   chan struct{}
 }
 
-// Batcher gathers inputs for Run.
+// Batcher gathers inputs for its run function.
 type Batcher[In, Out any] struct {
-	Run func([]In) Out
+	run     func([]In) Out
+	maxSize int
 
-	mu      sync.Mutex
-	busy    int
-	waiting []*Batch[In, Out]
+	mu        sync.Mutex
+	freeLanes int
+	waiting   []*Batch[In, Out]
+}
+
+// MinLanes lets one batch be on the wire while the next is gathered and the last is handled.
+const MinLanes = 2
+
+// New returns a Batcher that runs up to lanes batches at once, of up to maxSize inputs each.
+func New[In, Out any](lanes, maxSize int, run func([]In) Out) *Batcher[In, Out] {
+	return &Batcher[In, Out]{run: run, maxSize: maxSize, freeLanes: lanes}
+}
+
+// Alone does work in the caller's goroutine if a lane is free, and reports whether one was.
+func (b *Batcher[In, Out]) Alone(work func()) bool {
+	b.mu.Lock()
+	free := b.takeLane()
+	b.mu.Unlock()
+	if free {
+		defer func() {
+			if next := b.nextOrLeave(); next != nil {
+				go b.drain(next)
+			}
+		}()
+		work()
+	}
+	return free
 }
 
 // Add returns the batch that the input is in, and its index there.
 func (b *Batcher[In, Out]) Add(input In) (*Batch[In, Out], int) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if n := len(b.waiting); n == 0 || len(b.waiting[n-1].inputs) == maxSize {
+	if n := len(b.waiting); n == 0 || len(b.waiting[n-1].inputs) == b.maxSize {
 		b.waiting = append(b.waiting, &Batch[In, Out]{Done: make(chan struct{})})
-		if b.busy < lanes {
-			b.busy++
-			go b.drain()
+		if b.takeLane() {
+			go func() { b.drain(b.nextOrLeave()) }()
 		}
 	}
 	open := b.waiting[len(b.waiting)-1]
@@ -42,18 +60,27 @@ func (b *Batcher[In, Out]) Add(input In) (*Batch[In, Out], int) {
 	return open, len(open.inputs) - 1
 }
 
-func (b *Batcher[In, Out]) drain() {
-	for next := b.take(); next != nil; next = b.take() {
-		next.Result = b.Run(next.inputs)
+func (b *Batcher[In, Out]) takeLane() bool {
+	if b.freeLanes == 0 {
+		return false
+	}
+	b.freeLanes--
+	return true
+}
+
+func (b *Batcher[In, Out]) drain(next *Batch[In, Out]) {
+	for ; next != nil; next = b.nextOrLeave() {
+		next.Result = b.run(next.inputs)
 		close(next.Done)
 	}
 }
 
-func (b *Batcher[In, Out]) take() *Batch[In, Out] {
+// nextOrLeave takes the oldest batch, or gives the caller's lane back.
+func (b *Batcher[In, Out]) nextOrLeave() *Batch[In, Out] {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if len(b.waiting) == 0 {
-		b.busy--
+		b.freeLanes++
 		return nil
 	}
 	next := b.waiting[0]

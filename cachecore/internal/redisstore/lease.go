@@ -39,7 +39,7 @@ func (s *Store) Acquire(ctx context.Context, claims []Claim) ([]Reading, error) 
 	if len(claims) > 1 {
 		calls = append(calls, s.ledgerCall(nil))
 	}
-	replies := s.run(ctx, calls...)
+	replies := s.runVia(ctx, s.reads, calls...)
 	readings, err := s.readings(ctx, calls, replies[:len(claims)])
 	// An unreadable ledger leaves an empty stamp, under which no tagged entry is ever valid.
 	var stamp record.Stamp

@@ -63,7 +63,7 @@ func (s *Store) Read(ctx context.Context, keys []string) ([]Reading, error) {
 	for i, key := range keys {
 		calls[i] = call{s.scripts.read, []string{s.valueKey(key)}, []any{s.fetchLimit(), largeEntry}}
 	}
-	return s.readings(ctx, calls, s.run(ctx, calls...))
+	return s.readings(ctx, calls, s.runVia(ctx, s.reads, calls...))
 }
 
 func (s *Store) readings(ctx context.Context, calls []call, replies []*redis.Cmd) ([]Reading, error) {
@@ -88,6 +88,9 @@ func (s *Store) readings(ctx context.Context, calls []call, replies []*redis.Cmd
 // largeEntry is the size above which an entry takes a second round trip, and its turn. A reply is
 // in memory several times over, so a burst of large ones could take many times a pod's limit.
 const largeEntry = 256 << 10
+
+// readsPerTrip bounds a shared reply likewise.
+const readsPerTrip = 32
 
 func (s *Store) reading(ctx context.Context, c call, reply *redis.Cmd) (Reading, error) {
 	state, text, number, err := triple(reply)

@@ -4,6 +4,7 @@ package redisstore
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"time"
 
@@ -32,9 +33,9 @@ type Options struct {
 // Store is one prefix on one Redis.
 type Store struct {
 	Options
-	scripts     *scripts
-	largeReads  *semaphore.Weighted
-	smallWrites batch.Batcher[call, []*redis.Cmd]
+	scripts            *scripts
+	largeReads         *semaphore.Weighted
+	reads, smallWrites *queue
 
 	life    context.Context
 	stop    context.CancelFunc
@@ -55,7 +56,8 @@ func New(options Options) *Store {
 		watchers: map[string]map[*Watcher]struct{}{},
 	}
 	s.largeReads = semaphore.NewWeighted(2 * int64(s.fetchLimit()))
-	s.smallWrites.Run = func(calls []call) []*redis.Cmd { return s.run(context.Background(), calls...) }
+	s.reads = s.newQueue(max(runtime.GOMAXPROCS(0), batch.MinLanes), readsPerTrip)
+	s.smallWrites = s.newQueue(batch.MinLanes, writesPerTrip)
 	s.life, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(s.renewKept)
 	return s
@@ -76,49 +78,6 @@ func (s *Store) ledgerKey() string          { return s.Prefix + "#tags" }
 func (s *Store) wakeChannel() string        { return s.Prefix + "#wake" }
 
 func (s *Store) leaseKey(key string) string { return s.leasePrefix() + slot.Tag(s.valueKey(key)) + key }
-
-// call is one run of a script. Its arguments are untyped because go-redis takes them so.
-type call struct {
-	script *redis.Script
-	keys   []string
-	args   []any
-}
-
-// run sends the calls in one round trip, and a second only to servers that lack a script.
-// Each command carries its own error.
-func (s *Store) run(ctx context.Context, calls ...call) []*redis.Cmd {
-	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
-	defer cancel()
-	if len(calls) == 1 {
-		return []*redis.Cmd{calls[0].script.Run(ctx, s.Client, calls[0].keys, calls[0].args...)}
-	}
-	replies := make([]*redis.Cmd, len(calls))
-	pipe := s.Client.Pipeline()
-	for i, c := range calls {
-		replies[i] = c.script.EvalSha(ctx, pipe, c.keys, c.args...)
-	}
-	flush(ctx, pipe)
-	for i, c := range calls {
-		if redis.HasErrorPrefix(replies[i].Err(), "NOSCRIPT") {
-			replies[i] = c.script.Eval(ctx, pipe, c.keys, c.args...)
-		}
-	}
-	flush(ctx, pipe)
-	return replies
-}
-
-// flush executes a pipeline, and hands a failure of the whole to the commands left with no reply.
-func flush(ctx context.Context, pipe redis.Pipeliner) {
-	commands, err := pipe.Exec(ctx)
-	if err == nil {
-		return
-	}
-	for _, command := range commands {
-		if reply, ok := command.(*redis.Cmd); ok && reply.Err() == nil && reply.Val() == nil {
-			reply.SetErr(err)
-		}
-	}
-}
 
 // milliseconds rounds down, so that Redis holds nothing longer than it was asked to, but keeps
 // the shortest lifetime apart from none.

@@ -47,25 +47,23 @@ func (s *Store) writeCall(changes ...Change) call {
 	return c
 }
 
-// smallWrite is the size up to which concurrent writes share a round trip.
-const smallWrite = 16 << 10
+// Concurrent writes of up to smallWrite bytes share a round trip.
+const (
+	smallWrite    = 16 << 10
+	writesPerTrip = 512
+)
 
 // Write applies each change by itself, and returns for each the token that it revoked, if any.
 func (s *Store) Write(ctx context.Context, changes []Change) ([]string, error) {
-	calls := make([]call, len(changes))
+	calls, via := make([]call, len(changes)), s.smallWrites
 	for i, change := range changes {
 		calls[i] = s.writeCall(change)
-	}
-	var replies []*redis.Cmd
-	if len(changes) == 1 && (changes[0].Record == nil || len(changes[0].Record.Payload) <= smallWrite) {
-		shared, i := s.smallWrites.Add(calls[0])
-		<-shared.Done
-		replies = shared.Result[i : i+1]
-	} else {
-		replies = s.run(ctx, calls...)
+		if change.Record != nil && len(change.Record.Payload) > smallWrite {
+			via = nil
+		}
 	}
 	var revoked []string
-	for _, reply := range replies {
+	for _, reply := range s.runVia(ctx, via, calls...) {
 		tokens, err := reply.StringSlice()
 		if err != nil {
 			return nil, err

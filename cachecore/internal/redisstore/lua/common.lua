@@ -41,6 +41,7 @@ local function holder(lease)
 end
 
 local function revoke(lease, wake)
+  if redis.call('EXISTS', lease) == 0 then return end
   local token, awaited = holder(lease)
   redis.call('DEL', lease)
   if awaited then redis.call('PUBLISH', wake, lease) end
