@@ -108,7 +108,7 @@ func (l Leases[V]) Fill(ctx context.Context, key, token string, value V, lifetim
 		return err
 	}
 	if len(c.shared) == 0 {
-		return c.useLocalLease(ctx, c.carrying(channel.Fill, key, &e, r), token, &e)
+		return c.useLocalLease(ctx, c.carrying(channel.Fill, key, e, r), token, &e)
 	}
 	s := parseToken(key, token)
 	s.Tags, s.Record, s.TTL = r.Tags, r, e.heldFor(c.now())

@@ -85,7 +85,7 @@ func (c *Cache[V]) publish(ctx context.Context, m channel.Message, inOrder func(
 	return unavailable("channel", err)
 }
 
-func (c *Cache[V]) carrying(op channel.Op, key string, e *entry[V], r *record.Record) channel.Message {
+func (c *Cache[V]) carrying(op channel.Op, key string, e entry[V], r *record.Record) channel.Message {
 	m := channel.Message{Op: op, Names: []string{key}}
 	if r != nil && len(r.Payload) <= maxCarried {
 		m.Record = r.Encode(record.None)
@@ -127,7 +127,7 @@ func (c *Cache[V]) receive(ctx context.Context, m channel.Message) error {
 		return nil
 	case m.Op == channel.Put && fellow:
 		if e := c.carried(m); e != nil {
-			c.put(m.Names[0], e)
+			c.put(m.Names[0], *e)
 			return nil
 		}
 	}

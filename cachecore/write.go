@@ -19,7 +19,7 @@ func (c *Cache[V]) Set(ctx context.Context, key string, value V, lifetime time.D
 		return err
 	}
 	if len(c.shared) == 0 {
-		return c.broadcast(ctx, c.carrying(channel.Put, key, &e, r), func() { c.put(key, &e) })
+		return c.setUnshared(ctx, key, e, r)
 	}
 
 	at := c.hold(key)
@@ -45,12 +45,20 @@ func (c *Cache[V]) prepare(ctx context.Context, key string, value V, lifetime ti
 	return c.newEntry(key, value, record.Value, c.jitter(lifetime), terms{tags: tags, windows: c.defaultTerms.windows})
 }
 
-// put writes to a cache with no Redis level.
-func (c *Cache[V]) put(key string, e *entry[V]) {
+// setUnshared writes to a cache with no Redis level.
+func (c *Cache[V]) setUnshared(ctx context.Context, key string, e entry[V], r *record.Record) error {
+	if !c.sends() { // and so need not allocate a message
+		c.put(key, e)
+		return nil
+	}
+	return c.broadcast(ctx, c.carrying(channel.Put, key, e, r), func() { c.put(key, e) })
+}
+
+func (c *Cache[V]) put(key string, e entry[V]) {
 	s := c.keys.lock(key)
 	defer s.Unlock()
 	e.born = c.clock.tick()
-	c.replace(s, key, e)
+	c.replace(s, key, &e)
 }
 
 // setShared writes the deepest Redis level and deletes from the nearer ones, which the next read

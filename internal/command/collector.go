@@ -9,7 +9,7 @@ import (
 
 const (
 	leastHeadroom = 32 << 20
-	leastPercent  = 15
+	leastPercent  = 10
 	mostPercent   = 400
 )
 

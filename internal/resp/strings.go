@@ -1,6 +1,7 @@
 package resp
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 	"time"
@@ -125,10 +126,21 @@ func set(v *view, args [][]byte) reply {
 }
 
 func (c *session) set(args [][]byte) reply {
-	if o, valid := parseOptions(args[3:], true); valid && (o.condition != "" || o.get || o.expiry == "keepttl") {
+	o, valid := parseOptions(args[3:], true)
+	if valid && (o.condition != "" || o.get || o.expiry == "keepttl") {
 		return c.execute(commands["set"], args)
 	}
-	return c.overwrite(args)
+	lifetime, refusal := o.lifetime("set")
+	if !valid || refusal.failed() || lifetime < 0 {
+		return c.overwrite(args)
+	}
+	// The commonest write goes without a view, which would be most of its garbage.
+	key := engineKey(args[1])
+	c.wasSet(key)
+	if err := c.Cache.Set(c.ctx, key, valueOf(args[2]), cmp.Or(lifetime, c.Plan.TTL)); err != nil {
+		return failureOf("set", err)
+	}
+	return okay
 }
 
 func setExpiring(name string, unit time.Duration) func(*view, [][]byte) reply {
