@@ -40,7 +40,7 @@ func (c *Cache[V]) share(t terms) *terms {
 	if len(t.tags) == 0 && !t.fixed && t.windows == c.defaultTerms.windows {
 		return c.defaultTerms
 	}
-	return &t
+	return new(t) // &t would allocate on every call
 }
 
 func (e *entry[V]) heldUntil() instant { return later(e.freshUntil, e.windows.Longest()) }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -124,7 +125,7 @@ func twoLevels(t testenv.T, r *results) {
 	aside := must(rueidisaside.NewClient(rueidisaside.ClientOption{ClientOption: rueidis.ClientOption{InitAddress: []string{server.Addr}, CacheSizeEachConn: memoryEntries * 500}}))
 	t.Cleanup(aside.Close)
 
-	all, pipe := append(hotKeys[:hot:hot], coldKeys...), client.Pipeline()
+	all, pipe := slices.Concat(hotKeys, coldKeys), client.Pipeline()
 	for _, key := range all {
 		pipe.Set(ctx, key, value100, time.Hour)
 	}

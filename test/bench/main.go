@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -82,13 +83,7 @@ func medians(contenders []contender) [][]float64 {
 
 func table(title string, units []string, contenders []contender) [][]float64 {
 	figures := medians(contenders)
-	fmt.Printf("\n| %s |", title)
-	rule := "\n| --- |"
-	for _, unit := range units {
-		fmt.Printf(" %s |", unit)
-		rule += " ---: |"
-	}
-	fmt.Println(rule)
+	fmt.Printf("\n| %s | %s |\n| --- |%s\n", title, strings.Join(units, " | "), strings.Repeat(" ---: |", len(units)))
 	for i, c := range contenders {
 		fmt.Printf("| %s |", c.name)
 		for _, figure := range figures[i] {
