@@ -12,6 +12,8 @@ MAKEFLAGS += --silent
 VERSION ?= $(shell sed -n 's/^appVersion: *//p' charts/cachetier/Chart.yaml)
 IMAGE ?= cachetier:$(VERSION)
 export GO_LDFLAGS := -s -w -X github.com/cachetier/cachetier/internal/command.version=$(VERSION)
+# Collecting less often takes a quarter off the compiler's time. Nothing that is measured may inherit it.
+COMPILE_ENV := GOGC=400 GOMEMLIMIT=3GiB
 SUITE_TAGS := e2e,faults,httpsuite
 FUZZ_TIME ?= 5s
 
@@ -22,7 +24,7 @@ help: ## List the targets
 
 build: ## Build bin/cachetier, and link it as the kubectl plugin
 	echo "==> building bin/cachetier (about five minutes the first time)"
-	go build -ldflags "$(GO_LDFLAGS)" -o bin/cachetier ./cmd/cachetier
+	$(COMPILE_ENV) go build -ldflags "$(GO_LDFLAGS)" -o bin/cachetier ./cmd/cachetier
 	ln -sf cachetier bin/kubectl-cache
 	ln -sf cachetier bin/kubectl_complete-cache
 
@@ -31,13 +33,13 @@ image: ## Build the image $(IMAGE) with Docker
 
 dist: ## Build binaries, the chart, install.yaml, an image archive and checksums in dist/, for $(IMAGE)
 	hack/build-tools helm kubectl
-	hack/dist $(VERSION) $(IMAGE)
+	$(COMPILE_ENV) hack/dist $(VERSION) $(IMAGE)
 
 # Unoptimized, because a first build takes far longer than the demo.
 demo: ## Stop a herd on three local replicas; needs no cluster and no root
 	hack/get-redis
 	echo "==> building (a few minutes the first time)"
-	go build -tags demo -gcflags 'all=-N -l -dwarf=false' -ldflags '-s -w' -o bin/quick/ ./cmd/cachetier ./test/demo
+	$(COMPILE_ENV) go build -tags demo -gcflags 'all=-N -l -dwarf=false' -ldflags '-s -w' -o bin/quick/ ./cmd/cachetier ./test/demo
 	CACHETIER_BINARY=$(CURDIR)/bin/quick/cachetier bin/quick/demo
 
 demo-cluster: build cluster-tools ## The same through Helm and real pods; needs Linux and root
@@ -50,12 +52,14 @@ test: ## Test with the race detector, against real Redis servers, clients and an
 	hack/get-node-tools
 	hack/build-tools kube-apiserver etcd helm
 	echo "==> testing"
-	CGO_ENABLED=1 go test -race -timeout 20m ./...
+	$(COMPILE_ENV) CGO_ENABLED=1 go test -race -vet=off -exec 'env -u GOGC -u GOMEMLIMIT' -timeout 20m ./...
 
+# Without a package's other test files, far less has to be built with the fuzzer's counters.
 fuzz: ## Fuzz each parser for $(FUZZ_TIME)
 	grep -rHo --include '*_test.go' '^func Fuzz[A-Za-z]*' cachecore internal | while IFS=: read -r file declaration; do \
 	  echo "==> $${declaration#func } in $${file%/*}"; \
-	  go test -run '^$$' -fuzz "^$${declaration#func }$$" -fuzztime $(FUZZ_TIME) -fuzzminimizetime 1s "./$${file%/*}" | tail -n 20 | grep -v '^fuzz: '; \
+	  (cd "$${file%/*}" && $(COMPILE_ENV) go test -vet=off -run '^$$' -fuzz "^$${declaration#func }$$" -fuzztime $(FUZZ_TIME) -fuzzminimizetime 1s \
+	    $$(go list -f '{{join .GoFiles " "}}') "$${file##*/}") | tail -n 20 | grep -v '^fuzz: '; \
 	done
 
 httpsuite: build ## Score the proxy on the public HTTP cache suite; needs Linux
@@ -90,7 +94,8 @@ e2e: build cluster-tools ## Test on a throwaway cluster with real pods; needs Li
 lint: ## Run golangci-lint and go vet on all code
 	hack/build-tools golangci-lint
 	echo "==> linting"
-	for module in . $(wildcard test/bench); do (cd $$module && go vet -tags $(SUITE_TAGS) ./... && golangci-lint run --build-tags $(SUITE_TAGS)); done
+	check() { (cd $$1 && export $(COMPILE_ENV) && go vet -tags $$2 $$3 && golangci-lint run --build-tags $$2 $$3); }; \
+	check . $(SUITE_TAGS) ./...; check . demo ./internal/command; check test/bench $(SUITE_TAGS) ./...
 
 generate: ## Write the deep copies, CRDs and RBAC, the chart's copies of them, and the reference
 	hack/build-tools controller-gen
