@@ -159,6 +159,9 @@ func (c *Cache[V]) freshInFront(key string, refreshAhead time.Duration) (*reside
 
 func (c *Cache[V]) frontResult(r *resident[V], now instant) (Result[V], error) {
 	c.countFrontHit()
+	if !c.front.Sliding { // and so needs no copy
+		return r.result(now, Hit, 0)
+	}
 	e := c.front.snapshot(r)
 	return e.result(now, Hit, 0)
 }

@@ -38,6 +38,23 @@ func FuzzReaderKeepsItsLimits(f *testing.F) {
 	})
 }
 
+func FuzzAPlainGetIsWhatTheReaderReads(f *testing.F) {
+	f.Add([]byte("*2\r\n$3\r\nGET\r\n$12\r\ntwelve bytes\r\nPING\r\n"))
+	f.Add([]byte("*2\r\n$3\r\nget\r\n$01\r\nk\r\n"))
+	f.Add([]byte("*2\r\n$3\r\nget\r\n$1\r\nk\r"))
+	f.Fuzz(func(t *testing.T, input []byte) {
+		key, size := plainGet(input)
+		if size == 0 {
+			return
+		}
+		r := newReader(bytes.NewReader(input[:size]), intake.NewBudget(1<<20))
+		args, err := r.command(context.Background(), beforeAuth)
+		if err != nil || len(args) != 2 || !is(args[0], "get") || !bytes.Equal(args[1], key) || r.in.Buffered() > 0 {
+			t.Fatalf("a GET of %q reads as %q, %v", key, args, err)
+		}
+	})
+}
+
 func FuzzArguments(f *testing.F) {
 	f.Add("-9223372036854775808", `[a-c]*\?[^x`)
 	f.Fuzz(func(t *testing.T, text, pattern string) {

@@ -64,28 +64,36 @@ func failureOf(name string, err error) reply {
 
 // write leaves errors to the next Flush, which bufio keeps them for.
 func (r *reply) write(w *bufio.Writer, protocol int) {
-	header := func(kind byte, n int64) {
-		_, _ = w.Write(append(strconv.AppendInt(append(w.AvailableBuffer(), kind), n, 10), '\r', '\n'))
-	}
 	switch {
+	case r.kind == '$':
+		writeBulk(w, r.text)
 	case r.kind == '_' && protocol == 2:
-		header('$', -1)
+		writeHeader(w, '$', -1)
 	case r.kind == ':':
-		header(':', r.number)
+		writeHeader(w, ':', r.number)
 	case r.kind == '%' && protocol == 3:
-		header('%', int64(len(r.items)/2))
+		writeHeader(w, '%', int64(len(r.items)/2))
 	case r.kind == '%' || r.kind == '*':
-		header('*', int64(len(r.items)))
+		writeHeader(w, '*', int64(len(r.items)))
 	default:
-		if r.kind == '$' {
-			header('$', int64(len(r.text)))
-		} else {
-			_ = w.WriteByte(r.kind)
-		}
-		_, _ = w.Write(r.text)
-		_, _ = w.WriteString("\r\n")
+		_ = w.WriteByte(r.kind)
+		writeLine(w, r.text)
 	}
 	for i := range r.items {
 		r.items[i].write(w, protocol)
 	}
+}
+
+func writeHeader(w *bufio.Writer, kind byte, n int64) {
+	_, _ = w.Write(append(strconv.AppendInt(append(w.AvailableBuffer(), kind), n, 10), '\r', '\n'))
+}
+
+func writeBulk(w *bufio.Writer, text []byte) {
+	writeHeader(w, '$', int64(len(text)))
+	writeLine(w, text)
+}
+
+func writeLine(w *bufio.Writer, text []byte) {
+	_, _ = w.Write(text)
+	_, _ = w.WriteString("\r\n")
 }

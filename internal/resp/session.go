@@ -8,9 +8,7 @@ import (
 	"runtime/debug"
 	"strings"
 	"time"
-	"unsafe"
 
-	"github.com/cachetier/cachetier/internal/backend"
 	"github.com/cachetier/cachetier/internal/intake"
 	"github.com/cachetier/cachetier/internal/item"
 )
@@ -69,6 +67,8 @@ func (c *session) run() {
 		most := afterAuth
 		if !c.authenticated {
 			most = beforeAuth
+		} else if c.transaction == nil && c.answerHits() != nil {
+			return
 		}
 		args, err := c.in.command(c.ctx, most)
 		if _, malformed := errors.AsType[protocolError](err); malformed || errors.Is(err, intake.ErrBusy) {
@@ -79,7 +79,7 @@ func (c *session) run() {
 		if err != nil {
 			return
 		}
-		if len(args) > 0 && !c.answerHit(args) {
+		if len(args) > 0 {
 			answer := c.dispatch(args)
 			answer.write(c.out, c.protocol)
 		}
@@ -123,20 +123,6 @@ func (c *session) extendDeadlines() {
 		_ = c.conn.SetReadDeadline(c.deadlinesSet.Add(readTick))
 		_ = c.conn.SetWriteDeadline(c.deadlinesSet.Add(intake.TransferTimeout))
 	}
-}
-
-// answerHit is the short way for the commonest command, a GET that memory holds.
-func (c *session) answerHit(args [][]byte) bool {
-	if len(args) != 2 || !c.authenticated || c.transaction != nil || string(args[0]) != "GET" && string(args[0]) != "get" {
-		return false
-	}
-	// Peek keeps no key, so this one need not be copied.
-	result, found := c.Cache.Peek(item.Key(unsafe.String(unsafe.SliceData(args[1]), len(args[1]))))
-	if found {
-		c.RESPReads.Count(backend.Hit)
-		(&reply{kind: '$', text: result.Value.Body}).write(c.out, c.protocol)
-	}
-	return found
 }
 
 func (c *session) dispatch(args [][]byte) reply {
