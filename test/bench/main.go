@@ -18,7 +18,7 @@ import (
 
 var (
 	only   = flag.String("only", "", "run the sections that match this regular expression")
-	rounds = flag.Int("rounds", 3, "how often each contender runs")
+	rounds = flag.Int("rounds", 5, "how often each contender runs")
 	span   = flag.Duration("span", 2*time.Second, "how long one timed run takes")
 	traces = flag.String("traces", "", "folder of *.trace.xz files, of big-endian 32-bit keys, for hit ratios")
 	chart  = flag.String("chart", "", "write the ratios to this SVG file")

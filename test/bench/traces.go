@@ -59,17 +59,9 @@ func hitRatios(t testenv.T, _ *results) {
 					return must(c.Fetch(ctx, key, func(context.Context, *cachecore.Load[string]) (string, error) { return "v", nil }, 0)).Source == cachecore.Hit
 				}
 			}),
-			replay("otter", func(size int) func(string) bool {
-				// It evicts in the caller, or a replay that never waits would overrun its bound.
-				c := otter.Must(&otter.Options[string, string]{MaximumSize: size, Executor: func(work func()) { work() }})
-				return func(key string) bool {
-					_, hit := c.GetIfPresent(key)
-					if !hit {
-						c.Set(key, "v")
-					}
-					return hit
-				}
-			}),
+			replay("otter", otterOn(nil)),
+			// At a replay's speed, otter's background goroutine falls behind and never hears of some hits.
+			replay("otter, evicting in the caller", otterOn(func(work func()) { work() })),
 			replay("LRU", func(size int) func(string) bool {
 				c := must(lru.New[string, string](size))
 				return func(key string) bool {
@@ -79,5 +71,18 @@ func hitRatios(t testenv.T, _ *results) {
 				}
 			}),
 		})
+	}
+}
+
+func otterOn(executor func(func())) func(size int) func(key string) bool {
+	return func(size int) func(string) bool {
+		c := otter.Must(&otter.Options[string, string]{MaximumSize: size, Executor: executor})
+		return func(key string) bool {
+			_, hit := c.GetIfPresent(key)
+			if !hit {
+				c.Set(key, "v")
+			}
+			return hit
+		}
 	}
 }
