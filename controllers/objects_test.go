@@ -33,7 +33,7 @@ func TestEveryPodIsRestrictedAndOwned(t *testing.T) {
 	pod := await[appsv1.Deployment](s, "t").Spec.Template
 	container := pod.Spec.Containers[0]
 	testenv.Contains(t, fmt.Sprint(pod.Labels, pod.Spec.NodeSelector, container.Env, container.Image), "team:a", "cachetier.dev/tier:t", "disk:ssd", "{A b", "{GOMEMLIMIT 230MiB", "cache:1")
-	testenv.Equal(t, "memory limit", container.Resources.Limits.Memory().String(), "256Mi")
+	testenv.Equal(t, "memory limit", container.Resources.Limits.Memory().String(), "384Mi")
 	testenv.Equal(t, "spread", len(pod.Spec.TopologySpreadConstraints), 2)
 	testenv.Equal(t, "budget", *await[policyv1.PodDisruptionBudget](s, "t").Spec.UnhealthyPodEvictionPolicy, policyv1.AlwaysAllow)
 }

@@ -79,9 +79,9 @@ func probe(path string, period, failures int32) *corev1.Probe {
 	}
 }
 
-// derivedLimit leaves the collector half as much again as the entries, and room for the process
+// workingMemory leaves the collector half as much again as the entries, and room for the process
 // and for the copies that a value in transit has.
-func derivedLimit(p *plan.Plan) resource.Quantity {
+func workingMemory(p *plan.Plan) resource.Quantity {
 	return mebibytes(p.MemoryBytes()*3/2 + 64*mebibyte + 3*p.BufferBytes())
 }
 
@@ -108,6 +108,14 @@ func cacheResources(given corev1.ResourceRequirements, p *plan.Plan) corev1.Reso
 	return *r
 }
 
+// burstRoom stays above GOMEMLIMIT, which is a soft limit: a burst of large values overshoots it
+// before the collector has freed and returned their predecessors.
+func burstRoom(p *plan.Plan) int64 { return 4 * p.BufferBytes() }
+
+func derivedLimit(p *plan.Plan) resource.Quantity {
+	return mebibytes(new(workingMemory(p)).Value() + burstRoom(p))
+}
+
 // fitMemory checks the limit that came out of the merge, and tells the Go runtime about it.
 func fitMemory(containers []corev1.Container, p *plan.Plan) error {
 	i := slices.IndexFunc(containers, func(c corev1.Container) bool { return c.Name == cacheContainer })
@@ -127,7 +135,8 @@ func fitMemory(containers []corev1.Container, p *plan.Plan) error {
 		c.Resources.Requests[corev1.ResourceMemory] = *limit
 	}
 	if !slices.ContainsFunc(c.Env, func(v corev1.EnvVar) bool { return v.Name == "GOMEMLIMIT" }) {
-		soft := limit.Value() - max(limit.Value()/10, 24*mebibyte)
+		working := max(limit.Value()-burstRoom(p), min(limit.Value(), new(workingMemory(p)).Value()))
+		soft := working - max(working/10, 24*mebibyte)
 		c.Env = append(c.Env, corev1.EnvVar{Name: "GOMEMLIMIT", Value: strconv.FormatInt(soft/mebibyte, 10) + "MiB"})
 	}
 	return nil
