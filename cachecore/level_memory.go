@@ -15,6 +15,9 @@ const (
 	// entryOverhead is what otter's node, table slot and sketch, and a resident, take for one entry.
 	entryOverhead = 256
 	tagOverhead   = 32
+	// Otter evicts in the background, and may fall hundreds of writes behind. With entries of this
+	// size that would be far past the bound, so their writer evicts.
+	evictAtOnceSize = 64 << 10
 
 	// Reads check a resident's own deadline, so otter only has to free it. It can do so a little
 	// late, on a clock that is cheaper to read.
@@ -143,6 +146,9 @@ func (m *memoryLevel[V]) put(key string, e entry[V], now instant) {
 	r.until.store(until)
 	m.residents.Set(key, r)
 	m.sampler.notePut(now)
+	if e.size >= evictAtOnceSize {
+		m.residents.CleanUp()
+	}
 }
 
 func (m *memoryLevel[V]) close() {
