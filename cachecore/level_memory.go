@@ -15,9 +15,9 @@ const (
 	// entryOverhead is what otter's node, table slot and sketch, and a resident, take for one entry.
 	entryOverhead = 256
 	tagOverhead   = 32
-	// Otter evicts in the background, and may fall hundreds of writes behind. With entries of this
-	// size that would be far past the bound, so their writer evicts.
-	evictAtOnceSize = 64 << 10
+	// Otter evicts in the background, and may fall 128 writes behind for each core, whatever their
+	// size. So each time this many bytes were written, the writer evicts.
+	evictEvery = 1 << 20
 
 	// Reads check a resident's own deadline, so otter only has to free it. It can do so a little
 	// late, on a clock that is cheaper to read.
@@ -39,6 +39,7 @@ type memoryLevel[V any] struct {
 	residents *otter.Cache[string, *resident[V]]
 	clock     *otter.CoarseClock
 	evictions atomic.Uint64
+	written   atomic.Int64
 	sampler   sampler
 }
 
@@ -146,7 +147,8 @@ func (m *memoryLevel[V]) put(key string, e entry[V], now instant) {
 	r.until.store(until)
 	m.residents.Set(key, r)
 	m.sampler.notePut(now)
-	if e.size >= evictAtOnceSize {
+	if m.written.Add(int64(e.size)) >= evictEvery {
+		m.written.Store(0)
 		m.residents.CleanUp()
 	}
 }

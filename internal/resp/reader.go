@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/cachetier/cachetier/internal/intake"
 )
@@ -41,12 +42,17 @@ func newReader(in io.Reader, budget intake.Budget) *reader {
 	return &reader{in: bufio.NewReaderSize(in, readBufferSize), hold: budget.Hold(), arena: make([]byte, 0, arenaSize)}
 }
 
-// command returns the next command, which may be empty. Its size is added to the hold.
-func (r *reader) command(ctx context.Context, most limits) ([][]byte, error) {
+// forget drops the last command, so that an idle connection keeps no value alive.
+func (r *reader) forget() {
 	clear(r.args)
 	if r.args, r.arena = r.args[:0], r.arena[:0]; cap(r.args) > 1024 {
 		r.args = nil
 	}
+}
+
+// command returns the next command, which may be empty. Its size is added to the hold.
+func (r *reader) command(ctx context.Context, most limits) ([][]byte, error) {
+	r.forget()
 	line, err := r.line()
 	if err != nil {
 		return nil, err
@@ -106,9 +112,9 @@ func (r *reader) bulk(ctx context.Context, most limits) error {
 	}
 	var framed []byte
 	if start, end := len(r.arena), len(r.arena)+int(size)+2; end <= cap(r.arena) {
-		framed, r.arena = r.arena[start:end], r.arena[:end]
+		framed, r.arena = r.arena[start:end:end], r.arena[:end]
 	} else {
-		framed = make([]byte, size+2)
+		framed = slices.Grow([]byte(nil), int(size)+2)[:size+2] // its capacity is what it really takes
 	}
 	if _, err := io.ReadFull(r.in, framed); err != nil {
 		return err
@@ -116,7 +122,7 @@ func (r *reader) bulk(ctx context.Context, most limits) error {
 	if framed[size] != '\r' || framed[size+1] != '\n' {
 		return protocolError("a bulk string does not end where its length says")
 	}
-	r.args = append(r.args, framed[:size:size])
+	r.args = append(r.args, framed[:size])
 	return nil
 }
 

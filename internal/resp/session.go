@@ -61,6 +61,7 @@ func (c *session) run() {
 	afterAuth := limits{arguments: maxArguments, argumentSize: max(c.Plan.MaxValueSize, 2*item.MaxKeySize), total: c.Plan.BufferBytes() / 2}
 	for !c.closing {
 		if c.transaction == nil {
+			c.in.forget()
 			c.in.hold.Release()
 			c.lastIdle = time.Time{}
 		}

@@ -1,9 +1,6 @@
 package resp
 
-import (
-	"bytes"
-	"slices"
-)
+import "slices"
 
 const maxQueued = 10_000
 
@@ -30,7 +27,7 @@ func (t *transaction) enqueue(cmd *command, args [][]byte) reply {
 	}
 	args = slices.Clone(args)
 	for i := range args {
-		args[i] = bytes.Clone(args[i])
+		args[i] = owned(args[i])
 	}
 	t.queue = append(t.queue, queuedCommand{cmd, args})
 	return queued

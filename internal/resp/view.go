@@ -24,8 +24,15 @@ func engineKey(key []byte) string { return item.Key(string(key)) }
 
 func (v *view) slot(key []byte) *slot { return v.slots[engineKey(key)] }
 
-// valueOf copies an argument out of the connection's buffer.
-func valueOf(arg []byte) item.Item { return item.Item{Body: bytes.Clone(arg)} }
+// owned copies an argument out of the connection's buffers. One too large for them has its own.
+func owned(arg []byte) []byte {
+	if len(arg) > readBufferSize {
+		return arg
+	}
+	return bytes.Clone(arg)
+}
+
+func valueOf(arg []byte) item.Item { return item.Item{Body: owned(arg)} }
 
 func (v *view) store(s *slot, value []byte, lifetime time.Duration) {
 	s.Set(valueOf(value), cmp.Or(lifetime, v.defaultTTL))
