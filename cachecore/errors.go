@@ -20,7 +20,7 @@ var (
 var (
 	// ErrNotFound is a miss. A loader returns it to say that the origin has no such key.
 	ErrNotFound = errors.New("cachecore: not found")
-	// ErrOverloaded is a refusal at one of the limits on waiters, loads and leases.
+	// ErrOverloaded is a refusal at one of the limits on waiters, loads and leases, or by [Options.BeforeLargeRead].
 	ErrOverloaded = errors.New("cachecore: overloaded")
 	// ErrLoadTimeout is a load, or a wait for another process's load, that took too long.
 	ErrLoadTimeout = errors.New("cachecore: load timed out")

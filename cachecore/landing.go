@@ -12,12 +12,18 @@ import (
 // land stores each flight's entry in the levels above its source, deepest first, frees its
 // leases, and wakes its waiters.
 func (c *Cache[V]) land(t *trip[V], flights ...*flight[V]) {
-	if len(flights) == 0 {
-		return
-	}
+	c.settleAll(t, flights)
+	c.arrive(t, flights)
+}
+
+func (c *Cache[V]) settleAll(t *trip[V], flights []*flight[V]) {
 	for _, l := range slices.Backward(c.shared) {
 		c.settle(t, flights, l)
 	}
+}
+
+// arrive is the part of landing that is in this process.
+func (c *Cache[V]) arrive(t *trip[V], flights []*flight[V]) {
 	var renewals []*flight[V]
 	for _, f := range flights {
 		if renewal := c.handOver(t, f); renewal != nil {

@@ -26,22 +26,35 @@ type redisLevel struct {
 	report  func(error)
 }
 
-func newRedisLevel(spec levelSpec, depth, maxValueSize int, leaseTTL time.Duration, report func(error)) *redisLevel {
+func (c *Cache[V]) newRedisLevel(spec levelSpec, depth int) *redisLevel {
 	return &redisLevel{
 		store: redisstore.New(redisstore.Options{
 			Client: spec.client, Prefix: spec.redis.Prefix, Compression: record.Compression(spec.redis.Compression),
-			MaxValueSize: maxValueSize, LeaseTTL: leaseTTL, Timeout: spec.redis.Timeout,
+			MaxValueSize: c.options.MaxValueSize, LeaseTTL: c.options.Herd.LeaseTTL, Timeout: spec.redis.Timeout,
+			BeforeLargeRead: c.admitLargeRead,
 		}),
 		name:   spec.redis.Name,
 		depth:  depth,
 		bypass: spec.redis.OnFailure == Bypass,
-		report: report,
+		report: c.options.OnError,
 		breaker: gobreaker.NewCircuitBreaker[[]redisstore.Reading](gobreaker.Settings{
 			Timeout:     openFor,
 			ReadyToTrip: func(counts gobreaker.Counts) bool { return counts.ConsecutiveFailures >= failuresToOpen },
-			IsExcluded:  func(err error) bool { return errors.Is(err, errGaveUp) },
+			IsExcluded:  func(err error) bool { return errors.Is(err, errGaveUp) || errors.Is(err, ErrOverloaded) },
 		}),
 	}
+}
+
+func (c *Cache[V]) admitLargeRead(ctx context.Context) error {
+	if c.options.BeforeLargeRead == nil {
+		return nil
+	}
+	_, err := guarded(func(ctx context.Context) (struct{}, error) { return struct{}{}, c.options.BeforeLargeRead(ctx) }, ctx)
+	if err != nil {
+		c.counters.refusals.Inc()
+		return fmt.Errorf("%w: %w", ErrOverloaded, err)
+	}
+	return nil
 }
 
 // errGaveUp keeps a caller's own deadline from counting against Redis.
@@ -73,6 +86,8 @@ func (l *redisLevel) consult(ctx context.Context, mayBypass bool, read func() ([
 		return readings, nil
 	case errors.Is(err, errGaveUp):
 		return nil, context.Cause(ctx)
+	case errors.Is(err, ErrOverloaded):
+		return nil, err
 	case !mayBypass:
 		return nil, l.failure(err)
 	case !errors.Is(err, gobreaker.ErrOpenState) && !errors.Is(err, gobreaker.ErrTooManyRequests):

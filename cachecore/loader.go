@@ -15,7 +15,8 @@ import (
 )
 
 // Loader makes the value of one key, or returns [ErrNotFound]. Its context has the values of the
-// caller's, but outlives it: it ends at [HerdOptions.LoadTimeout] or Close.
+// caller's, but outlives it: it ends at [HerdOptions.LoadTimeout] or Close, and otherwise once the
+// result is in the Redis levels.
 type Loader[V any] func(ctx context.Context, load *Load[V]) (V, error)
 
 // BatchLoader makes the values of several keys. A key that it leaves out is not found.
@@ -58,7 +59,9 @@ type harvest[V any] struct {
 
 // load makes one load for all flights, and lands them.
 func (c *Cache[V]) load(t *trip[V], flights []*flight[V]) {
-	h := c.runLoader(t, flights)
+	timeout := c.options.Herd.LoadTimeout
+	ctx, cancel := c.untilClosed(t.ctx, timeout, fmt.Errorf("%w after %s", ErrLoadTimeout, timeout))
+	h := c.runLoader(ctx, t, flights)
 	if errors.Is(h.err, ErrNotFound) {
 		h.values, h.err = nil, nil
 	}
@@ -68,7 +71,9 @@ func (c *Cache[V]) load(t *trip[V], flights []*flight[V]) {
 			f.err = c.reap(f, h.loads[i], h.values)
 		}
 	}
-	c.land(t, flights...)
+	c.settleAll(t, flights)
+	cancel()
+	c.arrive(t, flights)
 }
 
 func (c *Cache[V]) reap(f *flight[V], load *Load[V], values map[string]V) (err error) {
@@ -96,14 +101,11 @@ func (c *Cache[V]) reap(f *flight[V], load *Load[V], values map[string]V) (err e
 
 // runLoader returns at the timeout even if the loader does not. Such a loader keeps its place
 // among the concurrent loads, but frees its keys.
-func (c *Cache[V]) runLoader(t *trip[V], flights []*flight[V]) harvest[V] {
-	herd := &c.options.Herd
-	ctx, cancel := c.untilClosed(t.ctx, herd.LoadTimeout, fmt.Errorf("%w after %s", ErrLoadTimeout, herd.LoadTimeout))
-	defer cancel()
+func (c *Cache[V]) runLoader(ctx context.Context, t *trip[V], flights []*flight[V]) harvest[V] {
 	if ctx.Err() != nil {
 		return harvest[V]{err: context.Cause(ctx)}
 	}
-	if err := c.admit(&c.loads, herd.MaxConcurrentLoads, "concurrent loads"); err != nil {
+	if err := c.admit(&c.loads, c.options.Herd.MaxConcurrentLoads, "concurrent loads"); err != nil {
 		return harvest[V]{err: err}
 	}
 	c.counters.loads.Inc()

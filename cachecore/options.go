@@ -2,6 +2,7 @@ package cachecore
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"time"
 
@@ -26,6 +27,9 @@ type Options[V any] struct {
 	// OnError hears of failures that no caller is told about: a bypassed Redis, a lost channel,
 	// an entry that does not decode, a failed background load. It must not block.
 	OnError func(error)
+	// BeforeLargeRead is called before an entry of more than 256 KiB is read from Redis, and may wait
+	// for memory. If it returns an error, the read fails with [ErrOverloaded], under [Bypass] too.
+	BeforeLargeRead func(context.Context) error
 }
 
 // HerdOptions tunes loading. Nothing turns per-key locking off.

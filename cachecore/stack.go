@@ -54,7 +54,7 @@ func (c *Cache[V]) buildStack() error {
 	for depth, spec := range specs {
 		l := level[V]{hits: xsync.NewCounter(), misses: xsync.NewCounter()}
 		if spec.memory == nil {
-			l.redis = newRedisLevel(spec, depth, c.options.MaxValueSize, c.options.Herd.LeaseTTL, c.options.OnError)
+			l.redis = c.newRedisLevel(spec, depth)
 			c.shared, c.sharedNames = append(c.shared, l.redis), append(c.sharedNames, spec.redis.Name)
 		} else {
 			deepest := depth == len(specs)-1

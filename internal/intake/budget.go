@@ -18,14 +18,17 @@ const (
 	TransferTimeout = time.Minute
 )
 
-// ErrBusy is a Budget that stayed exhausted.
+// ErrBusy is a Budget that stayed exhausted, or a heap that stayed full.
 var ErrBusy = errors.New("too many large values are in transit; try again")
 
 // Budget is the bytes that all requests together may buffer.
-type Budget struct{ bytes *semaphore.Weighted }
+type Budget struct {
+	bytes *semaphore.Weighted
+	heap  *heap
+}
 
 // NewBudget returns a Budget of size bytes.
-func NewBudget(size int64) Budget { return Budget{semaphore.NewWeighted(size)} }
+func NewBudget(size int64) Budget { return Budget{semaphore.NewWeighted(size), &heap{}} }
 
 // Hold is one request's share of a Budget.
 type Hold struct {
@@ -58,7 +61,9 @@ func (h *Hold) Grow(ctx context.Context, n int64) error {
 			return ErrBusy
 		}
 	}
-	h.size += n
+	if h.size += n; n > freeBytes {
+		return h.budget.AwaitHeap(ctx)
+	}
 	return nil
 }
 

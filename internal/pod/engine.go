@@ -35,6 +35,7 @@ func (p *Pod) openEngine() (err error) {
 			RefreshAhead: h.RefreshAhead, TTLJitter: h.TTLJitter, Retries: origin.Retries, RetryBackoff: origin.RetryBackoff,
 			// The proxy applies the stale windows and negativeTTL, page by page. Keys have no loader to need them.
 		},
+		BeforeLargeRead: p.Budget.AwaitHeap,
 		OnError: func(err error) {
 			p.metrics.backgroundErrors.Inc()
 			logging.Do(func() { p.Log.Warn("the cache carried on past a failure", "error", err) })

@@ -67,6 +67,17 @@ func isServerError(status int) bool { return status == 500 || status >= 502 && s
 // load is the engine's loader. What it returns is shared, so a response that may not be goes to
 // the client on the side, and the waiters get a marker.
 func (f *fetch) load(ctx context.Context, load *cachecore.Load[item.Item]) (item.Item, error) {
+	hold := f.Budget.Hold()
+	loaded, err := f.loadInto(ctx, load, &hold)
+	if len(loaded.Body) == 0 {
+		hold.Release()
+	} else { // a body is in transit until Redis has it, which is when the engine ends ctx
+		context.AfterFunc(ctx, hold.Release)
+	}
+	return loaded, err
+}
+
+func (f *fetch) loadInto(ctx context.Context, load *cachecore.Load[item.Item], hold *intake.Hold) (item.Item, error) {
 	ctx, cancel := context.WithTimeout(ctx, f.Plan.Origin.Timeout)
 	defer cancel()
 	x, err := f.validate(ctx, load.Previous)
@@ -86,8 +97,6 @@ func (f *fetch) load(ctx context.Context, load *cachecore.Load[item.Item]) (item
 	var body []byte
 	shared := (v.storable || failed) && !needsConsent && !isEventStream(x.Header.Get("Content-Type"))
 	if shared {
-		hold := f.Budget.Hold()
-		defer hold.Release()
 		body, err = hold.ReadAll(ctx, x.Body, x.ContentLength, f.maxBody(x.Header))
 		if shared = err == nil; errors.Is(err, intake.ErrTooLarge) || errors.Is(err, intake.ErrBusy) {
 			x.prepend(bytes.NewReader(body))

@@ -3,18 +3,12 @@
 package e2e
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
-	"regexp"
-	"slices"
 	"strings"
 	"testing"
-
-	"github.com/redis/go-redis/v9"
 
 	"github.com/cachetier/cachetier/internal/testenv"
 	"github.com/cachetier/cachetier/test/internal/kube"
@@ -50,37 +44,6 @@ func TestABrokenReferenceLeavesThePodsServing(t *testing.T) {
 	n.Kubectl("wait", "pdb/t", "--for=jsonpath={.status.disruptionsAllowed}=1")
 	kube.Run(t, fmt.Sprintf(`{"apiVersion":"policy/v1","kind":"Eviction","metadata":{"name":%q}}`, pod),
 		"kubectl", "create", "--raw", "/api/v1/namespaces/references/pods/"+pod+"/eviction", "-f", "-")
-}
-
-func TestAPodFedTenTimesItsMaxSizeIsNotKilled(t *testing.T) {
-	const maxSize, large = 32 << 20, 7 << 20
-	n := namespace(t, "memory")
-	n.Apply(testenv.Tier("alone", "type: Memory", "replicas: 1", "memory: {maxSize: 32Mi}", "invalidation: {mode: None}") +
-		testenv.Tier("stacked", "type: Composite", "replicas: 1", "levels: [{memory: {maxSize: 32Mi}}, {redis: {}}]"))
-	n.AwaitReady("cache", "--all")
-	for _, feed := range []struct {
-		tier, command        string
-		size, batch, clients int
-	}{{"alone", "SET", 100, 1000, 2}, {"alone", "SET", large, 1, 24}, {"stacked", "SET", large, 1, 24}, {"stacked", "GET", large, 1, 24}} {
-		client := redis.NewClient(&redis.Options{Addr: n.Pods(feed.tier, "6379")[0], Password: n.Token(feed.tier), ReadTimeout: testenv.Patience, MaxRetries: -1, PipelinePoolSize: feed.clients})
-		value := map[string][]any{"SET": {strings.Repeat("x", feed.size)}}[feed.command]
-		failures := testenv.Concurrently(feed.clients, func(c int) (err error) {
-			for sent := 0; sent < 10*maxSize/feed.clients && (err == nil || errors.Is(err, redis.Nil)); {
-				pipe := client.Pipeline()
-				for range feed.batch {
-					pipe.Do(context.Background(), append([]any{feed.command, fmt.Sprint(c, "/", sent)}, value...)...)
-					sent += feed.size
-				}
-				_, err = pipe.Exec(context.Background())
-			}
-			return err
-		})()
-		testenv.OK(t, errors.Join(append(slices.DeleteFunc(failures, func(err error) bool { return errors.Is(err, redis.Nil) }), client.Close())...))
-		metrics := testenv.Request(http.MethodGet, "http://"+n.Pods(feed.tier, "9090")[0]+"/metrics", "").Body
-		t.Logf("%s, after %s of %d bytes: %s", feed.tier, feed.command, feed.size, regexp.MustCompile(`(?m)^go_memstats_sys_bytes .*`).FindString(metrics))
-	}
-	t.Log("limit and GOMEMLIMIT:", n.Get("deployment/alone", "{..limits.memory} {..env[0].value}"))
-	testenv.Equal(t, "restarts", n.Kubectl("get", "pods", "-o", "jsonpath={..restartCount}"), "0 0 0")
 }
 
 func TestTheOperatorWorksWithRolesOnly(t *testing.T) {

@@ -45,14 +45,16 @@ func namespace(t *testing.T, name string) kube.Namespace {
 func originAddr() string { return net.JoinHostPort(kube.NodeIP(), "0") }
 
 // startOrigin serves a name, cacheably, at the Service of that name.
-func startOrigin(t *testing.T, n kube.Namespace, name string) {
+func startOrigin(t *testing.T, n kube.Namespace, name string) { serveBody(t, n, name, []byte(name)) }
+
+func serveBody(t *testing.T, n kube.Namespace, name string, body []byte) {
 	listener, err := net.Listen("tcp", originAddr())
 	if err != nil {
 		t.Fatal(err)
 	}
 	server := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Cache-Control", "max-age=3600")
-		fmt.Fprint(w, name)
+		_, _ = w.Write(body)
 	})}
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(func() { _ = server.Close() })

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"time"
+	"unsafe"
 
 	"github.com/redis/go-redis/v9"
 
@@ -100,6 +101,9 @@ func (s *Store) reading(ctx context.Context, c call, reply *redis.Cmd) (Reading,
 			return Reading{}, err
 		}
 		defer s.largeReads.Release(size)
+		if err := s.BeforeLargeRead(ctx); err != nil {
+			return Reading{}, err
+		}
 		c.args[len(c.args)-1] = 0 // room for any
 		state, text, number, err = triple(s.run(ctx, c)[0])
 	}
@@ -108,7 +112,7 @@ func (s *Store) reading(ctx context.Context, c call, reply *redis.Cmd) (Reading,
 		r.rejected = text
 		return r, err
 	}
-	r.stored = []byte(text)
+	r.stored = unsafe.Slice(unsafe.StringData(text), len(text)) // the reply is ours alone, so it needs no copy
 	if r.Record, r.Broken = record.Decode(r.stored, s.MaxValueSize); r.Broken != nil {
 		r.Record = nil
 	}

@@ -28,6 +28,8 @@ type Options struct {
 	MaxValueSize int
 	LeaseTTL     time.Duration
 	Timeout      time.Duration
+	// BeforeLargeRead may hold up or refuse the read of a large entry.
+	BeforeLargeRead func(context.Context) error
 }
 
 // Store is one prefix on one Redis.

@@ -108,8 +108,8 @@ func cacheResources(given corev1.ResourceRequirements, p *plan.Plan) corev1.Reso
 	return *r
 }
 
-// burstRoom stays above GOMEMLIMIT, which is a soft limit: a burst of large values overshoots it
-// before the collector has freed and returned their predecessors.
+// burstRoom stays above GOMEMLIMIT. A pod takes no large value once its heap is past that, but
+// those that it took just before are still to be copied.
 func burstRoom(p *plan.Plan) int64 { return 4 * p.BufferBytes() }
 
 func derivedLimit(p *plan.Plan) resource.Quantity {
