@@ -14,3 +14,9 @@ func (c *Cache[V]) Leftovers() int {
 
 // Flights counts the flights that have not landed.
 func (c *Cache[V]) Flights() int64 { return c.flights.Load() }
+
+// HasShortcut reports whether a read of key could go past the front level's own index.
+func (c *Cache[V]) HasShortcut(key string) bool {
+	at := c.front.shortcuts.locate(key)
+	return at.line != nil && at.line.Find(key, at.hash) != nil
+}

@@ -43,9 +43,13 @@ func (t *keyTable[V]) init() {
 	}
 }
 
+func (t *keyTable[V]) shardOf(key string) *shard[V] {
+	return &t.shards[maphash.String(t.seed, key)%shardCount]
+}
+
 // lock returns the shard of key, locked.
 func (t *keyTable[V]) lock(key string) *shard[V] {
-	s := &t.shards[maphash.String(t.seed, key)%shardCount]
+	s := t.shardOf(key)
 	s.Lock()
 	return s
 }
@@ -100,7 +104,7 @@ func (c *Cache[V]) fillMemory(key string, e *entry[V], depth int) {
 		switch {
 		case m.depth >= depth:
 		case e == nil:
-			m.residents.Invalidate(key)
+			m.remove(key)
 		default:
 			m.put(key, *e, c.now())
 		}
@@ -142,10 +146,19 @@ func (c *Cache[V]) dropAll() {
 	}
 }
 
+// moment is taken before a look at memory. Trust that came back after the look would say nothing
+// about what it found.
+type moment struct {
+	now     instant
+	trusted bool
+}
+
+func (c *Cache[V]) moment() moment {
+	now := c.now()
+	return moment{now, !c.receives() || c.channel.Trusted(now)}
+}
+
 // current reports whether an entry in memory may still be served.
-func (c *Cache[V]) current(e *entry[V], now instant) bool {
-	if c.revocations.covers(e.born, e.tags) {
-		return false
-	}
-	return !c.receives() || c.channel.Trusted(now) || max(now-e.born, 0) < c.options.Channel.MaxStaleness
+func (c *Cache[V]) current(e *entry[V], at moment) bool {
+	return !c.revocations.covers(e.born, e.tags) && (at.trusted || max(at.now-e.born, 0) < c.options.Channel.MaxStaleness)
 }

@@ -137,8 +137,8 @@ func (c *Cache[V]) searchMemory(t *trip[V], flights []*flight[V], m *memoryLevel
 		find = m.peek
 	}
 	for _, f := range flights {
-		now := c.now()
-		if r := find(f.key, now); r != nil && c.current(&r.entry, now) && c.offer(f, m.snapshot(r), m.depth) {
+		at := c.moment()
+		if r := find(f.key, at.now); r != nil && c.current(&r.entry, at) && c.offer(f, m.snapshot(r), m.depth) {
 			f.verified = false
 			ended = append(ended, f)
 		} else {

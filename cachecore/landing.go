@@ -147,7 +147,7 @@ func (c *Cache[V]) maskFailure(f *flight[V]) {
 	if p == nil || f.goal == wantNothing || ownFailure || now >= later(p.freshUntil, p.windows.IfError) {
 		return
 	}
-	if c.revocations.covers(p.born, p.tags) || c.levels[f.previousDepth].memory != nil && !c.current(p, now) {
+	if c.revocations.covers(p.born, p.tags) || c.levels[f.previousDepth].memory != nil && !c.current(p, c.moment()) {
 		return
 	}
 	f.entry, f.depth, f.found, f.waited, f.masked, f.err = *p, f.previousDepth, true, false, f.err, nil

@@ -41,6 +41,7 @@ type memoryLevel[V any] struct {
 	evictions atomic.Uint64
 	written   atomic.Int64
 	sampler   sampler
+	shortcuts shortcuts[V]
 }
 
 func newMemoryLevel[V any](options MemoryOptions, depth int, deepest bool, now func() instant) *memoryLevel[V] {
@@ -56,6 +57,7 @@ func newMemoryLevel[V any](options MemoryOptions, depth int, deepest bool, now f
 		Clock:            m.clock,
 		ExpiryCalculator: otter.ExpiryWritingFunc(freeAfter),
 		OnAtomicDeletion: func(e otter.DeletionEvent[string, *resident[V]]) {
+			m.shortcuts.forget(e.Key)
 			if e.Cause == otter.CauseOverflow {
 				m.evictions.Add(1)
 			}
@@ -91,9 +93,16 @@ func weigh[V any](key string, e *entry[V]) int64 {
 
 // get takes no lock. It returns nil for an entry whose time in this level is over.
 func (m *memoryLevel[V]) get(key string, now instant) *resident[V] {
-	if !m.Sliding && !m.sampler.takes(now) {
-		return m.peek(key, now)
+	if m.heeds(now) {
+		return m.use(key, now)
 	}
+	return m.peek(key, now)
+}
+
+// heeds reports whether a read now must count as a use.
+func (m *memoryLevel[V]) heeds(now instant) bool { return m.Sliding || m.sampler.takes(now) }
+
+func (m *memoryLevel[V]) use(key string, now instant) *resident[V] {
 	r, ok := m.residents.GetIfPresent(key)
 	if !ok || !r.held(now) {
 		return nil
@@ -145,12 +154,18 @@ func (m *memoryLevel[V]) put(key string, e entry[V], now instant) {
 		until = min(until, later(now, m.TTL))
 	}
 	r.until.store(until)
+	m.shortcuts.forget(key)
 	m.residents.Set(key, r)
 	m.sampler.notePut(now)
 	if m.written.Add(int64(e.size)) >= evictEvery {
 		m.written.Store(0)
 		m.residents.CleanUp()
 	}
+}
+
+func (m *memoryLevel[V]) remove(key string) {
+	m.shortcuts.forget(key)
+	m.residents.Invalidate(key)
 }
 
 func (m *memoryLevel[V]) close() {

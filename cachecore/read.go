@@ -44,18 +44,6 @@ func (c *Cache[V]) Lookup(ctx context.Context, key string) (Result[V], error) {
 	return Result[V]{}, ErrNotFound
 }
 
-// Peek is the part of Fetch that takes no lock and no I/O: it finds a value only in a first level
-// of memory, and only if that needs no refresh. A caller that finds none goes on to Fetch.
-// It keeps no reference to key.
-func (c *Cache[V]) Peek(key string) (result Result[V], found bool) {
-	r, now := c.freshInFront(key, c.options.Herd.RefreshAhead)
-	if r == nil || r.kind == record.NotFound {
-		return result, false
-	}
-	result, _ = c.frontResult(r, now)
-	return result, true
-}
-
 // Contains reports whether Get would find key. It does not count as a read, or extend sliding expiry.
 func (c *Cache[V]) Contains(ctx context.Context, key string) (bool, error) {
 	if err := c.check(0, key); err != nil {
@@ -70,10 +58,10 @@ func (c *Cache[V]) ContainsValue(match func(V) bool) (bool, error) {
 	if err := c.check(0); err != nil {
 		return false, err
 	}
-	now := c.now()
+	at := c.moment()
 	for _, m := range c.memories {
 		for r := range m.residents.Values() {
-			if r.kind != record.NotFound && r.held(now) && now < r.freshUntil && c.current(&r.entry, now) && match(r.value) {
+			if r.kind != record.NotFound && r.held(at.now) && at.now < r.freshUntil && c.current(&r.entry, at) && match(r.value) {
 				return true, nil
 			}
 		}
@@ -143,25 +131,4 @@ func (c *Cache[V]) look(t *trip[V], keys ...string) []*flight[V] {
 	}
 	c.descend(t, flights, 0)
 	return flights
-}
-
-// freshInFront is the path of a hit: no lock and no allocation. A bad key is never stored, so it needs no check.
-func (c *Cache[V]) freshInFront(key string, refreshAhead time.Duration) (*resident[V], instant) {
-	if c.front == nil || c.closed.Load() {
-		return nil, 0
-	}
-	now := c.now()
-	if r := c.front.get(key, now); r != nil && !r.due(now, refreshAhead) && c.current(&r.entry, now) {
-		return r, now
-	}
-	return nil, 0
-}
-
-func (c *Cache[V]) frontResult(r *resident[V], now instant) (Result[V], error) {
-	c.countFrontHit()
-	if !c.front.Sliding { // and so needs no copy
-		return r.result(now, Hit, 0)
-	}
-	e := c.front.snapshot(r)
-	return e.result(now, Hit, 0)
 }

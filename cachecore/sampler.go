@@ -3,7 +3,7 @@ package cachecore
 import "time"
 
 const (
-	sampleInterval = 20 * time.Microsecond
+	sampleInterval = 100 * time.Microsecond
 	sampleBurst    = 1024 * sampleInterval
 	samplesPerPut  = 32
 )

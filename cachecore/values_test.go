@@ -178,11 +178,12 @@ func TestAMemoryHitAllocatesNothing(t *testing.T) {
 	ok(t, c.Set(ctx, "k", "v", time.Hour, "t"))
 	ok(t, c.InvalidateTag(ctx, "other"))
 	for name, read := range map[string]func(){
-		"GetSet": func() { _, _ = c.GetSet(ctx, "k", failing, time.Hour) },
-		"Fetch":  func() { _, _ = c.Fetch(ctx, "k", failing, time.Hour) },
-		"Get":    func() { _, _, _ = c.Get(ctx, "k") },
-		"Peek":   func() { c.Peek("k") },
-		"Lookup": func() { _, _ = c.Lookup(ctx, "k") },
+		"GetSet":  func() { _, _ = c.GetSet(ctx, "k", failing, time.Hour) },
+		"Fetch":   func() { _, _ = c.Fetch(ctx, "k", failing, time.Hour) },
+		"Get":     func() { _, _, _ = c.Get(ctx, "k") },
+		"Peek":    func() { c.Peek("k") },
+		"Lookup":  func() { _, _ = c.Lookup(ctx, "k") },
+		"PeekRun": func() { c.PeekRun(make([]string, 0, 1), []string{"k"}) },
 	} {
 		before := c.Stats().Levels[0].Hits
 		equal(t, name+" allocations", testing.AllocsPerRun(10_000, read), 0)
