@@ -3,9 +3,9 @@ package proxy
 import (
 	"bufio"
 	"bytes"
-	"io"
 	"net"
 	"net/http"
+	"os"
 	"strconv"
 	"sync"
 	"time"
@@ -31,12 +31,16 @@ type Lane struct {
 	returned chan net.Conn
 	closed   chan struct{}
 	close    func()
+	files    bodyFiles
 }
 
 // NewLane attaches a Lane to a Proxy. The proxy's server must also serve the Lane, as a listener.
 func NewLane(p *Proxy, addr net.Addr) *Lane {
-	l := &Lane{proxy: p, addr: addr, returned: make(chan net.Conn), closed: make(chan struct{})}
-	l.close = sync.OnceFunc(func() { close(l.closed) })
+	l := &Lane{proxy: p, addr: addr, returned: make(chan net.Conn), closed: make(chan struct{}), files: newBodyFiles(p.Plan.MemoryBytes())}
+	l.close = sync.OnceFunc(func() {
+		close(l.closed)
+		l.files.close()
+	})
 	p.Lane = l
 	return l
 }
@@ -100,37 +104,39 @@ func unreadIn(r *bufio.Reader) []byte {
 
 func (l *Lane) open() bool { return !l.proxy.Draining.Load() }
 
-func (l *Lane) serve(conn *laneConn, result cachecore.Result[item.Item]) {
+func (l *Lane) serve(conn *laneConn, first cachecore.Result[item.Item]) {
 	in := bufio.NewReaderSize(conn, laneBufferSize)
 	var request plainRequest
 	var out []byte
 	var deadlineSet time.Time
-	for {
+	var writeErr error
+	respond := func(result cachecore.Result[item.Item]) bool {
 		// Moving a deadline costs about as much as the lookup, so it is done once a second.
 		if time.Since(deadlineSet) > time.Second {
 			deadlineSet = time.Now()
 			_ = conn.SetDeadline(deadlineSet.Add(IdleTimeout))
 		}
-		var err error
-		if out, err = l.write(conn.Conn.Conn, out[:0], &result); err == nil {
-			result = cachecore.Result[item.Item]{} // an idle connection must not keep a body alive
-			_, err = in.Peek(1)
-		}
-		if err != nil {
-			_ = conn.Close()
-			return
-		}
+		out, writeErr = l.write(conn.Conn, out[:0], &result)
+		return writeErr == nil
+	}
+	answer := func() bool {
 		unread, _ := in.Peek(in.Buffered())
-		size, found := request.parse(unread), false
-		if size > 0 && l.open() {
-			result, found = l.find(&request)
+		size := request.parse(unread)
+		if size == 0 || !l.open() {
+			return false
 		}
+		result, found := l.find(&request)
 		if !found {
-			l.giveBack(conn, unreadIn(in))
-			return
+			return false
 		}
 		l.proxy.ProxyReads.Count(backend.Hit)
 		_, _ = in.Discard(size)
+		return respond(result)
+	}
+	if respond(first) && conn.Converse(in, answer) == nil && writeErr == nil {
+		l.giveBack(conn, unreadIn(in))
+	} else {
+		_ = conn.Close()
 	}
 }
 
@@ -163,7 +169,7 @@ func (l *Lane) find(request *plainRequest) (cachecore.Result[item.Item], bool) {
 }
 
 // write sends what fetch.respond would for a plain request, and returns the buffer for reuse.
-func (l *Lane) write(w io.Writer, b []byte, result *cachecore.Result[item.Item]) ([]byte, error) {
+func (l *Lane) write(w *intake.Conn, b []byte, result *cachecore.Result[item.Item]) ([]byte, error) {
 	page, body := result.Value.Page(), result.Value.Body
 	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(page.Status), 10)
 	b = append(append(append(append(b, ' '), http.StatusText(page.Status)...), "\r\n"...), page.Head...)
@@ -174,8 +180,11 @@ func (l *Lane) write(w io.Writer, b []byte, result *cachecore.Result[item.Item])
 	}
 	b = append(b, "\r\n\r\n"...)
 	if len(body) > largestCopied {
-		_, err := (&net.Buffers{b, body}).WriteTo(w)
-		return b, err
+		var file *os.File
+		if w.TakesFiles() {
+			file = l.files.of(page, body)
+		}
+		return b, w.WriteBoth(b, body, file)
 	}
 	b = append(b, body...)
 	_, err := w.Write(b)

@@ -5,32 +5,47 @@ import (
 
 	"github.com/cachetier/cachetier/internal/backend"
 	"github.com/cachetier/cachetier/internal/item"
+	"github.com/cachetier/cachetier/internal/prefetch"
 )
 
-// answerHits is the short way for the commonest command, a GET that memory holds. It waits for
-// input, answers the run of such GETs at its start, and leaves whatever follows to the reader.
-func (c *session) answerHits() error {
-	for in := c.in.in; ; {
-		if _, err := in.Peek(1); err != nil {
-			return err
-		}
+// hitsAtOnce is how many pipelined GETs are looked up together.
+const hitsAtOnce = 16
+
+// answerHits is the short way for the commonest command, a GET that memory holds. It answers the
+// run of such GETs that the input starts with, and reports whether that was all of it.
+func (c *session) answerHits() bool {
+	for in := c.in.in; in.Buffered() > 0; {
 		unread, _ := in.Peek(in.Buffered())
-		var hits int64
-		for key, size := plainGet(unread); size > 0; key, size = plainGet(unread) {
-			// Peek keeps no key, so this one need not be copied.
-			result, found := c.Cache.Peek(item.Key(unsafe.String(unsafe.SliceData(key), len(key))))
-			if !found {
+		var keys [hitsAtOnce]string
+		var ends [hitsAtOnce + 1]int
+		n := 0
+		for ; n < hitsAtOnce; n++ {
+			key, size := plainGet(unread[ends[n]:])
+			if size == 0 {
 				break
 			}
-			writeBulk(c.out, result.Value.Body)
-			unread, hits = unread[size:], hits+1
+			// PeekRun keeps no key, so this one need not be copied.
+			keys[n], ends[n+1] = item.Key(unsafe.String(unsafe.SliceData(key), len(key))), ends[n]+size
 		}
-		c.RESPReads[backend.Hit].Add(hits)
-		_, _ = in.Discard(in.Buffered() - len(unread))
-		if len(unread) > 0 {
-			return nil
+		hits := c.writeHits(keys[:n])
+		if _, _ = in.Discard(ends[hits]); hits < hitsAtOnce {
+			return in.Buffered() == 0
 		}
 	}
+	return true
+}
+
+func (c *session) writeHits(keys []string) int {
+	var room [hitsAtOnce]item.Item
+	values := c.Cache.PeekRun(room[:0], keys)
+	for i := range values {
+		prefetch.Text(values[i].Body)
+	}
+	for i := range values {
+		writeBulk(c.out, values[i].Body)
+	}
+	c.RESPReads[backend.Hit].Add(int64(len(values)))
+	return len(values)
 }
 
 // plainGet returns the key and size of the whole GET that data starts with, framed as clients do

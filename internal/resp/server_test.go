@@ -209,3 +209,34 @@ func TestAPipelineIsAnsweredInOrder(t *testing.T) {
 		testenv.Equal(t, "replies", w.read()+w.read(), "+OK\r\n"+frame(fmt.Sprint(i))[4:])
 	}
 }
+
+func TestARunOfHitsMayBreakAnywhere(t *testing.T) {
+	w := login(t, podtest.Start(t, podtest.Alone))
+	for i := range 40 {
+		w.expect("+OK", "SET", fmt.Sprint(i), strings.Repeat(fmt.Sprint(i), 50*i))
+	}
+	for _, other := range [][2]string{{frame("GET", "absent"), null}, {frame("PING"), "+PONG\r\n"}} {
+		for run := range 41 {
+			var pipeline, want, got string
+			for i := range run {
+				pipeline, want = pipeline+frame("GET", fmt.Sprint(i)), want+frame(strings.Repeat(fmt.Sprint(i), 50*i))[4:]
+			}
+			_, _ = io.WriteString(w, pipeline+other[0]+pipeline)
+			for range 2*run + 1 {
+				got += w.read()
+			}
+			testenv.Equal(t, fmt.Sprint("the replies around a run of ", run), got == want+other[1]+want, true)
+		}
+	}
+}
+
+func TestAHitAllocatesNothing(t *testing.T) {
+	w := login(t, podtest.Start(t, podtest.Alone))
+	w.expect("+OK", "SET", "k", "v")
+	request, reply := []byte(frame("GET", "k")), make([]byte, len("$1\r\nv\r\n"))
+	testenv.Equal(t, "allocations", testing.AllocsPerRun(1000, func() {
+		_, _ = w.Write(request)
+		_, _ = io.ReadFull(w, reply)
+	}), 0)
+	testenv.Equal(t, "the last reply", string(reply), "$1\r\nv\r\n")
+}

@@ -68,7 +68,7 @@ func (c *session) run() {
 		most := afterAuth
 		if !c.authenticated {
 			most = beforeAuth
-		} else if c.transaction == nil && c.answerHits() != nil {
+		} else if c.transaction == nil && c.conn.Converse(c.in.in, c.answerHits) != nil {
 			return
 		}
 		args, err := c.in.command(c.ctx, most)

@@ -1,0 +1,101 @@
+package intake
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"io"
+	"net"
+	"os"
+	"time"
+)
+
+const lingerTime = time.Second
+
+// Conn is a counted connection.
+type Conn struct {
+	net.Conn
+	listener *Listener
+	socket   socket
+}
+
+// Converse calls answer whenever in, which reads from c, has input. It returns once answer reports
+// false, or with the error of a read. answer must not wait for input or close c, and no other
+// goroutine may read or write meanwhile.
+func (c *Conn) Converse(in *bufio.Reader, answer func() bool) error {
+	for {
+		if _, err := in.Peek(1); err != nil {
+			return err
+		}
+		if !answer() {
+			return nil
+		}
+		if over, err := c.converseDirectly(in, answer); over {
+			return err
+		}
+	}
+}
+
+func (c *Conn) Write(p []byte) (int, error) {
+	sent := c.socket.sendAtOnce(p, nil)
+	if sent == len(p) {
+		return sent, nil
+	}
+	n, err := c.Conn.Write(p[sent:])
+	return sent + n, err
+}
+
+// TakesFiles reports whether WriteBoth would use a file now.
+func (c *Conn) TakesFiles() bool { return c.socket.direct }
+
+// WriteBoth writes head and then body, which it takes from file where it can. That is nil or from [FileOf].
+func (c *Conn) WriteBoth(head, body []byte, file *os.File) error {
+	var sent int
+	if file != nil {
+		sent = c.socket.sendFileAtOnce(head, file, len(body))
+	} else {
+		sent = c.socket.sendAtOnce(head, body)
+	}
+	if sent == len(head)+len(body) {
+		return nil
+	}
+	_, err := (&net.Buffers{head[min(sent, len(head)):], body[max(sent-len(head), 0):]}).WriteTo(c.Conn)
+	return err
+}
+
+// Close frees the connection's place.
+func (c *Conn) Close() error {
+	c.listener.mu.Lock()
+	delete(c.listener.open, c)
+	c.listener.mu.Unlock()
+	return c.Conn.Close()
+}
+
+// Handshake completes TLS, if the connection speaks it. A read that times out before then would break it for good.
+func (c *Conn) Handshake(ctx context.Context, timeout time.Duration) error {
+	secure, ok := c.Conn.(*tls.Conn)
+	if !ok {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	return secure.HandshakeContext(ctx)
+}
+
+// CloseWrite ends the sending half.
+func (c *Conn) CloseWrite() error {
+	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
+		return half.CloseWrite()
+	}
+	return nil
+}
+
+// Refuse sends last words and closes. It reads on for a moment, since closing with input unread
+// resets the connection, and the client would never see them.
+func (c *Conn) Refuse(words string) {
+	_ = c.SetDeadline(time.Now().Add(lingerTime))
+	if _, err := io.WriteString(c, words); err == nil && c.CloseWrite() == nil {
+		_, _ = io.Copy(io.Discard, c)
+	}
+	_ = c.Close()
+}
