@@ -3,6 +3,7 @@ package cachecore
 import (
 	"context"
 	"fmt"
+	"runtime"
 )
 
 // caller is what was true when a call began. Whatever was invalidated by then, it must not be handed.
@@ -77,9 +78,23 @@ func (c *Cache[V]) depart(t *trip[V], seats []*seat[V]) []*seat[V] {
 		}
 	}
 	if len(started) > 0 {
-		c.spawn(func() { c.descend(t, started, 0) })
+		c.spawn(func() {
+			if len(c.shared) > 0 {
+				growStack()
+			}
+			c.descend(t, started, 0)
+		})
 	}
 	return boarded
+}
+
+// growStack takes a new goroutine's stack to the 8 KiB that a call to Redis needs. Doing so deep
+// in that call would move every frame, which is a sixth of the work of a hit in Redis.
+//
+//go:noinline
+func growStack() {
+	var frame [5 << 10]byte
+	runtime.KeepAlive(&frame)
 }
 
 // board finds a flight for a seat, or makes one that the seat leads. All who come from one flight

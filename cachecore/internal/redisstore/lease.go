@@ -33,7 +33,7 @@ func (s *Store) Acquire(ctx context.Context, claims []Claim) ([]Reading, error) 
 	calls := make([]call, len(claims), len(claims)+1)
 	for i, c := range claims {
 		calls[i] = call{s.scripts.acquire, []string{s.valueKey(c.Key), s.leaseKey(c.Key)},
-			[]any{s.fetchLimit(), c.Token, milliseconds(s.LeaseTTL), c.Rejected, largeEntry}}
+			[]any{s.fetchLimit(), c.Token, milliseconds(s.LeaseTTL), c.Rejected, s.room()}}
 	}
 	// One key is mostly a hit, which needs no stamp. A batch mostly has a miss, and saves a round trip.
 	if len(claims) > 1 {

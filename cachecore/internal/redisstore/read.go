@@ -62,7 +62,7 @@ func (s *Store) fetchLimit() int { return s.MaxValueSize + headerAllowance }
 func (s *Store) Read(ctx context.Context, keys []string) ([]Reading, error) {
 	calls := make([]call, len(keys))
 	for i, key := range keys {
-		calls[i] = call{s.scripts.read, []string{s.valueKey(key)}, []any{s.fetchLimit(), largeEntry}}
+		calls[i] = call{s.scripts.read, []string{s.valueKey(key)}, []any{s.fetchLimit(), s.room()}}
 	}
 	return s.readings(ctx, calls, s.runVia(ctx, s.reads, calls...))
 }
@@ -89,6 +89,14 @@ func (s *Store) readings(ctx context.Context, calls []call, replies []*redis.Cmd
 // largeEntry is the size above which an entry takes a second round trip, and its turn. A reply is
 // in memory several times over, so a burst of large ones could take many times a pod's limit.
 const largeEntry = 256 << 10
+
+// room is how large an entry a first read takes, or 0 where the size limit leaves none that is larger.
+func (s *Store) room() int {
+	if s.fetchLimit() <= largeEntry {
+		return 0
+	}
+	return largeEntry
+}
 
 // readsPerTrip bounds a shared reply likewise.
 const readsPerTrip = 32

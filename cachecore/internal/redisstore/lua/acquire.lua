@@ -1,10 +1,9 @@
 -- Returns the entry, or else takes its lease, or else says how long the lease is held.
 -- KEYS: entry, lease. ARGV: size limit, token, lease lifetime, digest of a rejected entry, room.
-local large = announce(KEYS[1], ARGV[5])
+local value, ttl, large = fetchWithin(KEYS[1], ARGV[1], ARGV[5])
 if large then return large end
 local token, rejected = ARGV[2], ARGV[4]
 local forced = string.sub(token, 1, 1) == '*'
-local value, ttl = fetch(KEYS[1], ARGV[1])
 -- A forced refresh rejects whatever it finds first.
 if forced and rejected == '' then rejected = digest(value) end
 if value and (rejected == '' or rejected ~= digest(value)) then return {'found', value, ttl} end

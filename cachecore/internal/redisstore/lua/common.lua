@@ -12,10 +12,12 @@ local function fetch(key, limit)
   return value, ttl
 end
 
--- An entry that is larger than the caller has room for is only announced. A room of 0 is enough for any.
-local function announce(key, room)
-  local size = room ~= '0' and redis.pcall('STRLEN', key)
-  if type(size) == 'number' and size > tonumber(room) then return {'large', '', size} end
+-- Is fetch, but for an entry that the caller has no room for it also returns the reply that says so.
+-- A room of 0 is enough for any.
+local function fetchWithin(key, limit, room)
+  if room == '0' then return fetch(key, limit) end
+  local value, ttl = fetch(key, room)
+  return value, ttl, value and #value > tonumber(room) and {'large', '', redis.call('STRLEN', key)}
 end
 
 local function digest(value)
