@@ -2,7 +2,10 @@
 // if a lane is free, and otherwise with all the others that arrive until one is.
 package batch
 
-import "sync"
+import (
+	"runtime"
+	"sync"
+)
 
 // Batch is some calls, and their shared result once Done is closed.
 type Batch[In, Out any] struct {
@@ -19,6 +22,8 @@ type Batcher[In, Out any] struct {
 	mu        sync.Mutex
 	freeLanes int
 	waiting   []*Batch[In, Out]
+	// crowded is set if the last batch had several calls. The next call then likely has company.
+	crowded bool
 }
 
 // MinLanes lets one batch be on the wire while the next is gathered and the last is handled.
@@ -29,15 +34,19 @@ func New[In, Out any](lanes, maxSize int, run func([]In) Out) *Batcher[In, Out] 
 	return &Batcher[In, Out]{run: run, maxSize: maxSize, freeLanes: lanes}
 }
 
-// Alone does work in the caller's goroutine if a lane is free, and reports whether one was.
+// Alone does work in the caller's goroutine if a lane is free and calls are few, and reports whether it did.
 func (b *Batcher[In, Out]) Alone(work func()) bool {
 	b.mu.Lock()
-	free := b.takeLane()
+	free := !b.crowded && b.takeLane()
 	b.mu.Unlock()
 	if free {
 		defer func() {
-			if next := b.nextOrLeave(); next != nil {
-				go b.drain(next)
+			b.mu.Lock()
+			defer b.mu.Unlock()
+			if len(b.waiting) == 0 {
+				b.freeLanes++
+			} else {
+				go b.drain()
 			}
 		}()
 		work()
@@ -52,7 +61,7 @@ func (b *Batcher[In, Out]) Add(input In) (*Batch[In, Out], int) {
 	if n := len(b.waiting); n == 0 || len(b.waiting[n-1].inputs) == b.maxSize {
 		b.waiting = append(b.waiting, &Batch[In, Out]{Done: make(chan struct{})})
 		if b.takeLane() {
-			go func() { b.drain(b.nextOrLeave()) }()
+			go b.drain()
 		}
 	}
 	open := b.waiting[len(b.waiting)-1]
@@ -68,8 +77,14 @@ func (b *Batcher[In, Out]) takeLane() bool {
 	return true
 }
 
-func (b *Batcher[In, Out]) drain(next *Batch[In, Out]) {
-	for ; next != nil; next = b.nextOrLeave() {
+func (b *Batcher[In, Out]) drain() {
+	for {
+		// Callers come in waves, and those that are ready to run should make this batch, not the next.
+		runtime.Gosched()
+		next := b.nextOrLeave()
+		if next == nil {
+			return
+		}
 		next.Result = b.run(next.inputs)
 		close(next.Done)
 	}
@@ -84,6 +99,6 @@ func (b *Batcher[In, Out]) nextOrLeave() *Batch[In, Out] {
 		return nil
 	}
 	next := b.waiting[0]
-	b.waiting[0], b.waiting = nil, b.waiting[1:]
+	b.waiting[0], b.waiting, b.crowded = nil, b.waiting[1:], len(next.inputs) > 1
 	return next
 }

@@ -29,3 +29,19 @@ func TestCallsThatFindNoLaneGoTogetherInOrder(t *testing.T) {
 		testenv.Equal(t, "the lane, once all are done", b.Alone(func() {}), true)
 	})
 }
+
+func TestAfterACrowdNoCallGoesAloneUntilOneHadNoCompany(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := batch.New(1, 10, func(inputs []int) int { return len(inputs) })
+		b.Alone(func() {
+			b.Add(1)
+			b.Add(2)
+		})
+		synctest.Wait()
+		testenv.Equal(t, "alone after a batch of two", b.Alone(func() {}), false)
+		shared, _ := b.Add(3)
+		synctest.Wait()
+		testenv.Equal(t, "the size of the next batch", shared.Result, 1)
+		testenv.Equal(t, "alone after that", b.Alone(func() {}), true)
+	})
+}

@@ -2,6 +2,7 @@ package channel
 
 import (
 	"context"
+	"runtime"
 	"strings"
 
 	"github.com/cachetier/cachetier/internal/wire"
@@ -39,6 +40,7 @@ func (c *Channel) sendAcks(ctx context.Context) {
 		case a := <-c.acks:
 			add(a)
 		}
+		runtime.Gosched() // lets the subscription apply the messages that it has read already
 		for range len(c.acks) {
 			add(<-c.acks)
 		}
