@@ -32,7 +32,7 @@ func (c *Cache[V]) PeekRun(values []V, keys []string) []V {
 	for start := 0; start < len(keys) && start == len(values)-before; start += peekGroup {
 		values = c.peekTogether(values, keys[start:min(start+peekGroup, len(keys))])
 	}
-	c.counters.frontHits.Add(int64(len(values) - before))
+	c.counters.frontHits.Add(len(values) - before)
 	return values
 }
 

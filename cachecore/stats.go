@@ -5,6 +5,8 @@ import (
 
 	"github.com/puzpuzpuz/xsync/v4"
 	"github.com/sony/gobreaker/v2"
+
+	"github.com/cachetier/cachetier/cachecore/internal/tally"
 )
 
 // Stats is one process's figures since New.
@@ -51,16 +53,18 @@ type ChannelStats struct {
 }
 
 type counters struct {
-	frontHits, hits, misses, stale, loads, loadFailures, loadsSaved, leaseWaits, refusals, messages, messageWait *xsync.Counter
+	frontHits tally.Tally
+
+	hits, misses, stale, loads, loadFailures, loadsSaved, leaseWaits, refusals, messages, messageWait *xsync.Counter
 }
 
 func newCounters() counters {
 	n := xsync.NewCounter
-	return counters{n(), n(), n(), n(), n(), n(), n(), n(), n(), n(), n()}
+	return counters{tally.New(), n(), n(), n(), n(), n(), n(), n(), n(), n(), n()}
 }
 
 // countFrontHit stands for both a hit and a hit at the first level, to touch one counter.
-func (c *Cache[V]) countFrontHit() { c.counters.frontHits.Inc() }
+func (c *Cache[V]) countFrontHit() { c.counters.frontHits.Add(1) }
 
 // served counts an answer and returns it.
 func (c *Cache[V]) served(e *entry[V], source Source, level int) (Result[V], error) {
@@ -83,7 +87,7 @@ func (c *Cache[V]) served(e *entry[V], source Source, level int) (Result[V], err
 func (c *Cache[V]) Stats() Stats {
 	read := func(counter *xsync.Counter) uint64 { return uint64(counter.Value()) }
 	n := &c.counters
-	frontHits := read(n.frontHits)
+	frontHits := n.frontHits.Sum()
 	s := Stats{
 		Hits: frontHits + read(n.hits), Misses: read(n.misses), Stale: read(n.stale),
 		Loads: read(n.loads), LoadFailures: read(n.loadFailures), LoadsSaved: read(n.loadsSaved),

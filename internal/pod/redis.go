@@ -44,7 +44,7 @@ func (p *Pod) connect(server plan.Server) *redisServer {
 		},
 		ContextTimeoutEnabled: true, DialTimeout: redisTimeout, ReadTimeout: redisTimeout, DialerRetries: 1, MaxRetries: 1,
 		PoolSize: poolSize, DisableIdentity: true,
-		Protocol: 2, // with 3, go-redis spends system calls around each command on looking for pushes
+		Protocol:                 2, // with 3, go-redis spends system calls around each command on looking for pushes
 		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
 	}
 	if server.TLS != nil {
