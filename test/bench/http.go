@@ -84,7 +84,7 @@ func (s server) hits(t testenv.T, size, connections int) contender {
 	return loaded(s.name, s.pid, func() (requests, rate, p99 float64) {
 		out := output("taskset", "-c", generatorCore, "wrk", "--latency", "-t1", "-c", strconv.Itoa(connections), "-d", span.String(), url)
 		testenv.Equal(t, s.name+" gave errors", strings.Contains(out, "Non-2xx"), false)
-		return number(find(`(\d+) requests in`, out)), number(find(`Requests/sec:\s+(\S+)`, out)), milliseconds(must(time.ParseDuration(find(`99%\s+(\S+)`, out))))
+		return number(find(`(\d+) requests in`, out)), number(find(`Requests/sec:\s+(\S+)`, out)), milliseconds(must(time.ParseDuration(find(`\s99%\s+(\S+)`, out))))
 	})
 }
 
