@@ -29,7 +29,8 @@ func (s *socket) sendFileAtOnce(head []byte, file *os.File, size int) (sent int)
 	}
 	// Control keeps the descriptor ours, or does nothing if the file has been closed.
 	_ = raw.Control(func(source uintptr) {
-		if sent = s.send(head, unix.MSG_MORE); sent == len(head) {
+		// The head goes at once, as in nginx. MSG_MORE makes BBR pace each body on a timer, which costs more than the packet.
+		if sent = s.send(head); sent == len(head) {
 			var offset int64 // says how much went, even with an error
 			_, _, _ = unix.RawSyscall6(unix.SYS_SENDFILE, s.fd, source, uintptr(unsafe.Pointer(&offset)), uintptr(size), 0, 0)
 			sent += int(offset)
