@@ -15,6 +15,8 @@ import (
 type Table[T any] struct {
 	seed  maphash.Seed
 	lines []Line[T]
+	// Every lookup reads this. It fills a cache line, since a busy neighbour there would double a hit's time.
+	_ [32]byte
 }
 
 // Line is the two places that a key may have.
