@@ -19,6 +19,13 @@ const OperatorNamespace = "cachetier-system"
 // NodeIP is where pods can reach the caller.
 func NodeIP() string { return os.Getenv("NODE_IP") }
 
+func family() string {
+	if strings.Contains(NodeIP(), ":") {
+		return "IPv6"
+	}
+	return "IPv4"
+}
+
 // Try runs a program, and returns what it printed.
 func Try(stdin string, argv ...string) (string, error) {
 	command := exec.Command(argv[0], argv[1:]...)
@@ -127,5 +134,5 @@ func (n Namespace) Expose(name, addr string) {
 	n.Apply(fmt.Sprintf(`{apiVersion: v1, kind: Service, metadata: {name: %[1]s}, spec: {ports: [{port: 8080}]}}
 ---
 {apiVersion: discovery.k8s.io/v1, kind: EndpointSlice, metadata: {name: %[1]s, labels: {kubernetes.io/service-name: %[1]s}},
- addressType: IPv4, ports: [{name: "", port: %s}], endpoints: [{addresses: [%s]}]}`, name, testenv.Port(addr), NodeIP()))
+ addressType: %[2]s, ports: [{name: "", port: %[3]s}], endpoints: [{addresses: ["%[4]s"]}]}`, name, family(), testenv.Port(addr), NodeIP()))
 }
