@@ -9,7 +9,7 @@ ARG TARGETOS
 ARG TARGETARCH
 ARG VERSION=dev
 RUN CGO_ENABLED=0 GOOS=$TARGETOS GOARCH=$TARGETARCH go build \
-    -ldflags "-s -w -X github.com/cachetier/cachetier/internal/command.version=$VERSION" -o /cachetier ./cmd/cachetier
+    -ldflags "-s -w -X github.com/cachetier/cachetier/cmd/cachetier/internal/command.version=$VERSION" -o /cachetier ./cmd/cachetier
 
 FROM scratch
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/

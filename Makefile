@@ -11,7 +11,7 @@ MAKEFLAGS += --silent
 
 VERSION ?= $(shell sed -n 's/^appVersion: *//p' charts/cachetier/Chart.yaml)
 IMAGE ?= cachetier:$(VERSION)
-export GO_LDFLAGS := -s -w -X github.com/cachetier/cachetier/internal/command.version=$(VERSION)
+export GO_LDFLAGS := -s -w -X github.com/cachetier/cachetier/cmd/cachetier/internal/command.version=$(VERSION)
 # Collecting less often takes a quarter off the compiler's time. Nothing that is measured may inherit it.
 COMPILE_ENV := GOGC=400 GOMEMLIMIT=3GiB
 SUITE_TAGS := e2e,faults,httpsuite
@@ -95,7 +95,7 @@ lint: ## Run golangci-lint and go vet on all code
 	hack/build-tools golangci-lint
 	echo "==> linting"
 	check() { (cd $$1 && export $(COMPILE_ENV) && go vet -tags $$2 $$3 && golangci-lint run --build-tags $$2 $$3); }; \
-	check . $(SUITE_TAGS) ./...; check . demo ./internal/command; check test/bench $(SUITE_TAGS) ./...
+	check . $(SUITE_TAGS) ./...; check . demo ./cmd/cachetier/...; check test/bench $(SUITE_TAGS) ./...
 
 generate: ## Write the deep copies, CRDs and RBAC, the chart's copies of them, and the reference
 	hack/build-tools controller-gen

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/cachetier/cachetier/cachecore"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func strict(o *options) { o.Channel.MaxStaleness = cachecore.NoStaleness }

@@ -13,7 +13,7 @@ import (
 	"unsafe"
 
 	"github.com/cachetier/cachetier/cachecore"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 // heat reads key until it has a shortcut. In a bubble time stands still, so the sampler soon leaves reads out.

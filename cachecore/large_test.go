@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/cachetier/cachetier/cachecore"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestMemoryKeepsItsBoundWhenEvictionGetsNoTurn(t *testing.T) {

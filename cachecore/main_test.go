@@ -3,7 +3,7 @@ package cachecore_test
 import (
 	"testing"
 
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 // redisAddr is a real server for the examples.

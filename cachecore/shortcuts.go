@@ -4,8 +4,8 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 
+	"github.com/cachetier/cachetier/cachecore/internal/prefetch"
 	"github.com/cachetier/cachetier/cachecore/internal/shortcut"
-	"github.com/cachetier/cachetier/internal/prefetch"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/cachetier/cachetier/cachecore"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestNilAndNotFoundAreStoredOnlyUnderNegativeCaching(t *testing.T) {

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/cachetier/cachetier/client"
-	"github.com/cachetier/cachetier/internal/credentials"
-	"github.com/cachetier/cachetier/internal/podtest"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/internal/tier/credentials"
+	"github.com/cachetier/cachetier/test/podtest"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 var ctx = context.Background()

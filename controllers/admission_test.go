@@ -11,8 +11,8 @@ import (
 	"sigs.k8s.io/yaml"
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
-	"github.com/cachetier/cachetier/internal/manifest"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/internal/tier/manifest"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestValidateAndTheAPIServerAgree(t *testing.T) {

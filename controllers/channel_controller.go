@@ -17,8 +17,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
-	"github.com/cachetier/cachetier/internal/credentials"
-	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/tier/credentials"
+	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
 type channelReconciler struct {

@@ -18,7 +18,7 @@ import (
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
 	"github.com/cachetier/cachetier/controllers/internal/objects"
-	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
 // Reasons, beside those of the packages plan, credentials, objects and report. docs/operations.md lists all.

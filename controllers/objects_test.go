@@ -15,7 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 const everyField = composite + `, origin: {url: 'http://o'}, allowFrom: [{podSelector: {matchLabels: {app: shop}}}, {namespaceSelector: {}}],

@@ -18,8 +18,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
-	"github.com/cachetier/cachetier/internal/plan"
-	"github.com/cachetier/cachetier/internal/report"
+	"github.com/cachetier/cachetier/internal/tier/plan"
+	"github.com/cachetier/cachetier/internal/tier/report"
 )
 
 const (

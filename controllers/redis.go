@@ -11,7 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/cachetier/cachetier/controllers/internal/objects"
-	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
 // ownServers are the managed servers that this resource runs, as against those that it only uses.

@@ -9,8 +9,8 @@ import (
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 
-	"github.com/cachetier/cachetier/internal/credentials"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/internal/tier/credentials"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func (s *site) mounted(holds func(*credentials.Bundle) bool) (bundle *credentials.Bundle) {

@@ -15,8 +15,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
-	"github.com/cachetier/cachetier/internal/podtest"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/podtest"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestATierIsNotReadyWithoutRunningPods(t *testing.T) {

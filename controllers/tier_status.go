@@ -8,8 +8,8 @@ import (
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
 	"github.com/cachetier/cachetier/controllers/internal/objects"
-	"github.com/cachetier/cachetier/internal/plan"
-	"github.com/cachetier/cachetier/internal/report"
+	"github.com/cachetier/cachetier/internal/tier/plan"
+	"github.com/cachetier/cachetier/internal/tier/report"
 )
 
 // describePlan is called once the plan is applied, so that the status never shows one that is not.

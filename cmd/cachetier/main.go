@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/cachetier/cachetier/internal/command"
+	"github.com/cachetier/cachetier/cmd/cachetier/internal/command"
 )
 
 func main() { os.Exit(command.Main(os.Args)) }

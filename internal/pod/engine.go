@@ -7,9 +7,9 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/cachetier/cachetier/cachecore"
-	"github.com/cachetier/cachetier/internal/item"
-	"github.com/cachetier/cachetier/internal/plan"
-	"github.com/cachetier/cachetier/internal/proxy"
+	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/proxy"
+	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
 var compressions = map[string]cachecore.Compression{"gzip": cachecore.Gzip, "deflate": cachecore.Deflate, "zstd": cachecore.Zstd}

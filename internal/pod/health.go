@@ -5,8 +5,8 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/cachetier/cachetier/internal/backend"
-	"github.com/cachetier/cachetier/internal/report"
+	"github.com/cachetier/cachetier/internal/pod/backend"
+	"github.com/cachetier/cachetier/internal/tier/report"
 )
 
 func (p *Pod) healthRoutes() http.Handler {

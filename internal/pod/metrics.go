@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/cachetier/cachetier/internal/backend"
+	"github.com/cachetier/cachetier/internal/pod/backend"
 )
 
 // metrics reads most figures when it is scraped, so that a hit pays for none of them.

@@ -16,13 +16,13 @@ import (
 
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/cachetier/cachetier/internal/backend"
-	"github.com/cachetier/cachetier/internal/credentials"
-	"github.com/cachetier/cachetier/internal/intake"
-	"github.com/cachetier/cachetier/internal/keyapi"
-	"github.com/cachetier/cachetier/internal/plan"
-	"github.com/cachetier/cachetier/internal/proxy"
-	"github.com/cachetier/cachetier/internal/resp"
+	"github.com/cachetier/cachetier/internal/pod/backend"
+	"github.com/cachetier/cachetier/internal/pod/intake"
+	"github.com/cachetier/cachetier/internal/pod/keyapi"
+	"github.com/cachetier/cachetier/internal/pod/proxy"
+	"github.com/cachetier/cachetier/internal/pod/resp"
+	"github.com/cachetier/cachetier/internal/tier/credentials"
+	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
 const (

@@ -15,11 +15,11 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/cachetier/cachetier/internal/credentials"
 	"github.com/cachetier/cachetier/internal/pod"
-	"github.com/cachetier/cachetier/internal/podtest"
-	"github.com/cachetier/cachetier/internal/report"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/internal/tier/credentials"
+	"github.com/cachetier/cachetier/internal/tier/report"
+	"github.com/cachetier/cachetier/test/podtest"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 var ctx = context.Background()

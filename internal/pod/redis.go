@@ -15,8 +15,8 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
-	"github.com/cachetier/cachetier/internal/plan"
-	"github.com/cachetier/cachetier/internal/report"
+	"github.com/cachetier/cachetier/internal/tier/plan"
+	"github.com/cachetier/cachetier/internal/tier/report"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/cachetier/cachetier/cachecore"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func growth(t testenv.T, _ *results) {

@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 // server is a running HTTP cache.

@@ -20,7 +20,7 @@ import (
 	"github.com/viccon/sturdyc"
 
 	"github.com/cachetier/cachetier/cachecore"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 var (

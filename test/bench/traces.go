@@ -18,7 +18,7 @@ import (
 	"github.com/ulikunitz/xz"
 
 	"github.com/cachetier/cachetier/cachecore"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func hitRatios(t testenv.T, _ *results) {

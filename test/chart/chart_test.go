@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func render(t *testing.T, args ...string) (string, error) {

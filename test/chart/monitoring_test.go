@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cachetier/cachetier/internal/podtest"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/podtest"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func chartFile(t *testing.T, name string) []byte {

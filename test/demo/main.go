@@ -7,9 +7,9 @@ import (
 	"os"
 	"strings"
 
-	"github.com/cachetier/cachetier/internal/testenv"
 	"github.com/cachetier/cachetier/test/internal/kube"
 	"github.com/cachetier/cachetier/test/internal/story"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 const sample = "config/samples/composite.yaml"

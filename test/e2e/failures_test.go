@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cachetier/cachetier/internal/testenv"
 	"github.com/cachetier/cachetier/test/internal/kube"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestABadImageDoesNotBlockTheRolloutThatFixesIt(t *testing.T) {

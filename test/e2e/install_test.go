@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cachetier/cachetier/internal/testenv"
 	"github.com/cachetier/cachetier/test/internal/kube"
 	"github.com/cachetier/cachetier/test/internal/story"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestTheMainJob(t *testing.T) {

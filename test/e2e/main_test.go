@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cachetier/cachetier/internal/testenv"
 	"github.com/cachetier/cachetier/test/internal/kube"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestMain(m *testing.M) {

@@ -19,8 +19,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/cachetier/cachetier/internal/testenv"
 	"github.com/cachetier/cachetier/test/internal/kube"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 const (

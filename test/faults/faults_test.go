@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 // fault breaks something, lets lasting pass, and mends it. victim is the replica to pick on.

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 var (

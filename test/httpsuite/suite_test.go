@@ -14,7 +14,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 // The scores that docs/http-caching.md states. Raise them with it.

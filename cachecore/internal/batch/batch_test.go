@@ -6,7 +6,7 @@ import (
 	"testing/synctest"
 
 	"github.com/cachetier/cachetier/cachecore/internal/batch"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestCallsThatFindNoLaneGoTogetherInOrder(t *testing.T) {

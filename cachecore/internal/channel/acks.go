@@ -5,7 +5,7 @@ import (
 	"runtime"
 	"strings"
 
-	"github.com/cachetier/cachetier/internal/wire"
+	"github.com/cachetier/cachetier/cachecore/internal/wire"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/cachetier/cachetier/internal/wire"
+	"github.com/cachetier/cachetier/cachecore/internal/wire"
 )
 
 // A payload without the magic is a bare key from another program.

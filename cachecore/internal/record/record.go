@@ -8,7 +8,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/cachetier/cachetier/internal/wire"
+	"github.com/cachetier/cachetier/cachecore/internal/wire"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"github.com/cachetier/cachetier/internal/prefetch"
+	"github.com/cachetier/cachetier/cachecore/internal/prefetch"
 )
 
 // Table remembers some of what it is given. Add and Forget of one key must not run at once.

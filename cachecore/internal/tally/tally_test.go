@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/cachetier/cachetier/cachecore/internal/tally"
-	"github.com/cachetier/cachetier/internal/testenv"
+	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestNoAdditionIsLost(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/intstr"
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
-	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
 // BindingName is the Secret for a tier's clients.

@@ -12,7 +12,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/intstr"
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
-	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
 const (

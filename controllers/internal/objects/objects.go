@@ -15,7 +15,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/strategicpatch"
 	strictjson "sigs.k8s.io/json"
 
-	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
 // Labels. A resource's own labels are never copied: selectors are immutable, and those are not.

@@ -11,7 +11,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/intstr"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/cachetier/cachetier/internal/plan"
+	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
 // PasswordKey is where a managed Redis's Secret, and a binding, have the password.

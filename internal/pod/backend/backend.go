@@ -1,0 +1,95 @@
+// Package backend is what the front ends of one cache process share.
+package backend
+
+import (
+	"log/slog"
+	"net/http"
+	"strings"
+	"sync/atomic"
+
+	"github.com/puzpuzpuz/xsync/v4"
+
+	"github.com/cachetier/cachetier/cachecore"
+	"github.com/cachetier/cachetier/internal/pod/intake"
+	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/tier/credentials"
+	"github.com/cachetier/cachetier/internal/tier/plan"
+)
+
+// Backend is one replica of a tier.
+type Backend struct {
+	Plan   *plan.Plan
+	Cache  *cachecore.Cache[item.Item]
+	Budget intake.Budget
+	Log    *slog.Logger
+	// Credentials changes when the mounted Secret does.
+	Credentials atomic.Pointer[credentials.Bundle]
+	// Draining is set once the process has been told to stop.
+	Draining atomic.Bool
+
+	ProxyReads, APIReads, RESPReads Tally
+}
+
+// Open reports whether no token is needed.
+func (b *Backend) Open() bool { return b.Credentials.Load().Token == "" }
+
+// Accepts reports whether a client with this token may read and write.
+func (b *Backend) Accepts(token string) bool { return b.Open() || b.Credentials.Load().Accepts(token) }
+
+// Bearer returns the token in an Authorization header, or "".
+func Bearer(authorization string) string {
+	if scheme, token, _ := strings.Cut(authorization, " "); strings.EqualFold(scheme, "Bearer") {
+		return strings.TrimSpace(token)
+	}
+	return ""
+}
+
+// Authorizes reports whether a request has the token.
+func (b *Backend) Authorizes(r *http.Request) bool {
+	return b.Accepts(Bearer(r.Header.Get("Authorization")))
+}
+
+// Outcome is how a read was answered.
+type Outcome uint8
+
+// The outcomes.
+const (
+	Hit Outcome = iota
+	Stale
+	Miss
+	Collapsed
+	Bypass
+	outcomeCount
+)
+
+func (o Outcome) String() string {
+	return [...]string{"hit", "stale", "miss", "collapsed", "bypass"}[o]
+}
+
+// Tally counts a front end's reads by outcome. The engine's own counts would not do: one request
+// may look up several entries, and find only a marker that sends it to the origin.
+type Tally [outcomeCount]*xsync.Counter
+
+// NewTally returns a Tally at zero.
+func NewTally() Tally {
+	var t Tally
+	for i := range t {
+		t[i] = xsync.NewCounter()
+	}
+	return t
+}
+
+// Count adds one read.
+func (t *Tally) Count(o Outcome) { t[o].Inc() }
+
+// CountRead adds the read of a key.
+func (t *Tally) CountRead(found bool, source cachecore.Source) {
+	switch {
+	case !found:
+		t.Count(Miss)
+	case source == cachecore.Shared:
+		t.Count(Collapsed)
+	default:
+		t.Count(Hit)
+	}
+}

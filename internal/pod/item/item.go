@@ -1,0 +1,115 @@
+// Package item is what a cache pod stores: the values of keys and the pages of its origin, in one
+// engine and so under one memory bound. docs/stored-format.md describes the encoding.
+package item
+
+import (
+	"strings"
+	"time"
+)
+
+// Item is a key's value or a page's body.
+type Item struct {
+	Body []byte
+	// Meta is nil for a value with no content type.
+	Meta *Meta
+}
+
+// Meta has a ContentType for a key, or a Page.
+type Meta struct {
+	ContentType string
+	Page        *Page
+}
+
+// Page is a stored response, or a marker that stands in for one that may not be stored.
+type Page struct {
+	// Status is zero for a marker.
+	Status int
+	// Head is the header lines as they are sent, without Age, Cache-Status and Content-Length.
+	Head []byte
+	// Age is what the response had when it was stored.
+	Age time.Duration
+	// Vary names request headers, and Selector is a digest of the values that they had.
+	Vary     []string
+	Selector string
+	// Generation is part of the keys of the URL's other variants, which are lost with it.
+	Generation string
+	Flags      Flags
+}
+
+// Flags are what is known of a Page. The values are stored.
+type Flags uint64
+
+const (
+	// ServesAuthorization allows the page for requests with that header.
+	ServesAuthorization Flags = 1 << iota
+	// ServesCookie does the same for Cookie.
+	ServesCookie
+	// MustValidate is a page that serves only requests that were checked with the origin.
+	MustValidate
+	// OnlyCredentialed is a marker that says nothing about requests without credentials.
+	OnlyCredentialed
+	// Oversized is a marker for a body that was too large.
+	Oversized
+)
+
+// Has reports whether a flag is set.
+func (p *Page) Has(flag Flags) bool { return p.Flags&flag != 0 }
+
+// Typed returns a value with a content type, which may be empty.
+func Typed(body []byte, contentType string) Item {
+	if contentType == "" {
+		return Item{Body: body}
+	}
+	return Item{Body: body, Meta: &Meta{ContentType: contentType}}
+}
+
+// Paged returns a page with its body.
+func Paged(page *Page, body []byte) Item { return Item{Body: body, Meta: &Meta{Page: page}} }
+
+// Page returns nil for a key's value.
+func (i Item) Page() *Page {
+	if i.Meta == nil {
+		return nil
+	}
+	return i.Meta.Page
+}
+
+// Size is the bytes that an item takes in memory.
+func Size(i Item) int {
+	const metaSize, pageSize = 32, 256
+	size := cap(i.Body)
+	if i.Meta != nil {
+		size += metaSize + len(i.Meta.ContentType)
+	}
+	if page := i.Page(); page != nil {
+		size += pageSize + cap(page.Head)
+	}
+	return size
+}
+
+// Engine keys that start with a byte which no text has are ours: pages, and escaped users' keys.
+const (
+	reserved   = "\xff"
+	escapedKey = reserved + "k"
+	// PagePrefix starts the key of every page.
+	PagePrefix = reserved + "p"
+)
+
+// MaxKeySize bounds a user's key.
+const MaxKeySize = 4096
+
+// Key returns the engine's key for a user's, which is the same unless it is empty or starts with 0xFF.
+func Key(user string) string {
+	if user == "" || user[0] == reserved[0] {
+		return escapedKey + user
+	}
+	return user
+}
+
+// UserKey reverses Key. It reports false for a page.
+func UserKey(key string) (string, bool) {
+	if user, escaped := strings.CutPrefix(key, escapedKey); escaped {
+		return user, true
+	}
+	return key, !strings.HasPrefix(key, reserved)
+}

@@ -1,0 +1,115 @@
+// Package keyapi is the HTTP key API on a tier's api port. docs/openapi.yaml describes it.
+package keyapi
+
+import (
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/cachetier/cachetier/internal/pod/backend"
+	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/problem"
+	"github.com/cachetier/cachetier/internal/pod/proxy"
+)
+
+// API is an http.Handler.
+type API struct {
+	*backend.Backend
+	// Pages knows the keys of URLs.
+	Pages *proxy.Proxy
+}
+
+// request is an HTTP request with its key and parameters parsed.
+type request struct {
+	*http.Request
+	key   string
+	query url.Values
+}
+
+// Route is one operation.
+type Route struct {
+	Method, Path string
+	Parameters   []string
+	handle       func(*API, http.ResponseWriter, request) error
+}
+
+const keyVariable = "{key}"
+
+// Routes is every operation.
+var Routes = []Route{
+	{http.MethodGet, "/v1/keys/{key}", []string{"lease"}, (*API).get},
+	{http.MethodHead, "/v1/keys/{key}", nil, (*API).get},
+	{http.MethodPut, "/v1/keys/{key}", []string{"tag", "ttl"}, (*API).put},
+	{http.MethodDelete, "/v1/keys/{key}", nil, (*API).delete},
+	{http.MethodPost, "/v1/leases/{key}", nil, (*API).renew},
+	{http.MethodDelete, "/v1/leases/{key}", nil, (*API).release},
+	{http.MethodPost, "/v1/invalidate", nil, (*API).invalidate},
+}
+
+func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if err := a.route(w, r); err != nil {
+		problem.Write(w, err)
+	}
+}
+
+// route does without http.ServeMux, which would redirect a key such as "a//b" or "..".
+func (a *API) route(w http.ResponseWriter, r *http.Request) error {
+	if !a.Authorizes(r) {
+		return problem.Unauthorized
+	}
+	var allowed []string
+	for _, route := range Routes {
+		prefix, keyed := strings.CutSuffix(route.Path, keyVariable)
+		key, matches := strings.CutPrefix(r.URL.Path, prefix)
+		if !matches || !keyed && key != "" {
+			continue
+		}
+		if route.Method != r.Method {
+			allowed = append(allowed, route.Method)
+			continue
+		}
+		query, err := parameters(r, route.Parameters)
+		if err == nil && keyed {
+			err = checkKey(key)
+		}
+		if err != nil {
+			return err
+		}
+		return route.handle(a, w, request{r, key, query})
+	}
+	if len(allowed) == 0 {
+		return problem.New(http.StatusNotFound, "no such route; keys are at /v1/keys/{key}")
+	}
+	w.Header().Set("Allow", strings.Join(allowed, ", "))
+	return problem.New(http.StatusMethodNotAllowed, "this route takes %s", strings.Join(allowed, ", "))
+}
+
+// parameters refuses one that it does not know: a misspelt ttl would store a value for good.
+func parameters(r *http.Request, known []string) (url.Values, error) {
+	query, err := url.ParseQuery(r.URL.RawQuery)
+	if err != nil {
+		return nil, problem.New(http.StatusBadRequest, "the query is malformed: %v", err)
+	}
+	for _, name := range slices.Sorted(maps.Keys(query)) {
+		if !slices.Contains(known, name) {
+			return nil, problem.New(http.StatusBadRequest, "the parameter %q is not known here; this operation takes %q, and a ? in a key is written %%3F", name, known)
+		}
+	}
+	return query, nil
+}
+
+func checkKey(key string) error {
+	if key == "" || len(key) > item.MaxKeySize {
+		return problem.New(http.StatusBadRequest, "a key has 1 to %d bytes, not %d", item.MaxKeySize, len(key))
+	}
+	return nil
+}
+
+func noContent(w http.ResponseWriter, err error) error {
+	if err == nil {
+		w.WriteHeader(http.StatusNoContent)
+	}
+	return err
+}

@@ -1,0 +1,130 @@
+package keyapi
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/cachetier/cachetier/cachecore"
+	"github.com/cachetier/cachetier/internal/pod/intake"
+	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/problem"
+	"github.com/cachetier/cachetier/internal/pod/proxy"
+)
+
+const (
+	leaseHeader        = "Cache-Lease"
+	untyped            = "application/octet-stream"
+	maxContentTypeSize = 256
+)
+
+var errNoSuchKey = problem.New(http.StatusNotFound, "no such key")
+
+func seconds(d time.Duration) string {
+	return strconv.FormatFloat(d.Round(time.Millisecond).Seconds(), 'f', -1, 64)
+}
+
+func (a *API) get(w http.ResponseWriter, r request) error {
+	wantsLease, err := strconv.ParseBool(cmp.Or(r.query.Get("lease"), "false"))
+	if err != nil {
+		return problem.New(http.StatusBadRequest, "lease must be true or false")
+	}
+	var result cachecore.Result[item.Item]
+	var token string
+	if wantsLease {
+		result, token, err = a.Cache.Leases().Acquire(r.Context(), item.Key(r.key))
+	} else {
+		result, err = a.Cache.Lookup(r.Context(), item.Key(r.key))
+	}
+	a.APIReads.CountRead(err == nil && token == "", result.Source)
+	header := w.Header()
+	switch {
+	case token != "":
+		header.Set(leaseHeader, token)
+		header.Set("Cache-Lease-TTL", seconds(a.Plan.Herd.LeaseTTL))
+		return errNoSuchKey
+	case errors.Is(err, cachecore.ErrNotFound):
+		return errNoSuchKey
+	case err != nil:
+		return err
+	}
+	header.Set("Content-Type", cmp.Or(result.Value.Meta, &item.Meta{ContentType: untyped}).ContentType)
+	header.Set("Content-Length", strconv.Itoa(len(result.Value.Body)))
+	header.Set("X-Content-Type-Options", "nosniff")
+	if result.TTL > 0 {
+		header.Set("Cache-TTL", seconds(result.TTL))
+	}
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(proxy.IdleTimeout)) // without it, only the bound is lost
+	_, _ = w.Write(result.Value.Body)
+	return nil
+}
+
+func (a *API) put(w http.ResponseWriter, r request) error {
+	lifetime, err := a.lifetime(r)
+	if err != nil {
+		return err
+	}
+	contentType := r.Header.Get("Content-Type")
+	if len(contentType) > maxContentTypeSize {
+		return problem.New(http.StatusBadRequest, "a content type has at most %d bytes", maxContentTypeSize)
+	}
+	if contentType == untyped {
+		contentType = ""
+	}
+	hold := a.Budget.Hold()
+	defer hold.Release()
+	body, err := readBody(w, r, &hold, a.Plan.MaxValueSize)
+	if err != nil {
+		return err
+	}
+	key, value, tags := item.Key(r.key), item.Typed(body, contentType), r.query["tag"]
+	if tokens, leased := r.Header[leaseHeader]; leased {
+		return noContent(w, a.Cache.Leases().Fill(r.Context(), key, tokens[0], value, lifetime, tags...))
+	}
+	return noContent(w, a.Cache.Set(r.Context(), key, value, lifetime, tags...))
+}
+
+func (a *API) lifetime(r request) (time.Duration, error) {
+	if !r.query.Has("ttl") {
+		return a.Plan.TTL, nil
+	}
+	lifetime, err := time.ParseDuration(r.query.Get("ttl"))
+	if err != nil || lifetime <= 0 {
+		return 0, problem.New(http.StatusBadRequest, "ttl must be a positive duration such as 30s or 5m, not %q", r.query.Get("ttl"))
+	}
+	return lifetime, nil
+}
+
+func readBody(w http.ResponseWriter, r request, hold *intake.Hold, limit int64) ([]byte, error) {
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(intake.TransferTimeout))
+	body, err := hold.ReadAll(r.Context(), r.Body, r.ContentLength, limit)
+	switch {
+	case errors.Is(err, intake.ErrTooLarge):
+		return nil, problem.New(http.StatusRequestEntityTooLarge, "the body is larger than the limit of %d bytes", limit)
+	case err != nil && !errors.Is(err, intake.ErrBusy):
+		return nil, problem.New(http.StatusBadRequest, "the body did not arrive whole: %v", err)
+	}
+	return body, err
+}
+
+func (a *API) delete(w http.ResponseWriter, r request) error {
+	return noContent(w, a.Cache.Invalidate(r.Context(), item.Key(r.key)))
+}
+
+var errNoLease = problem.New(http.StatusBadRequest, "send the lease in the %s header", leaseHeader)
+
+func (a *API) renew(w http.ResponseWriter, r request) error {
+	if r.Header.Get(leaseHeader) == "" {
+		return errNoLease
+	}
+	return noContent(w, a.Cache.Leases().Renew(r.Context(), item.Key(r.key), r.Header.Get(leaseHeader)))
+}
+
+func (a *API) release(w http.ResponseWriter, r request) error {
+	if r.Header.Get(leaseHeader) == "" {
+		return errNoLease
+	}
+	return noContent(w, a.Cache.Leases().Release(r.Context(), item.Key(r.key), r.Header.Get(leaseHeader)))
+}

@@ -1,0 +1,131 @@
+package credentials
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"strings"
+
+	"github.com/cachetier/cachetier/api/v1alpha1"
+	"github.com/cachetier/cachetier/internal/tier/plan"
+)
+
+// Reasons for a Secret that cannot be used.
+const (
+	ReasonSecretNotFound   = "SecretNotFound"
+	ReasonSecretKeyMissing = "SecretKeyMissing"
+	ReasonSecretInvalid    = "SecretInvalid"
+)
+
+// Secrets returns the data of a Secret in the tier's namespace, or nil if there is none.
+type Secrets func(name string) (map[string][]byte, error)
+
+// Gather reads the Secrets that a tier refers to. It leaves out what the operator generates: the
+// passwords of managed servers, and the token unless the tier names one.
+func Gather(spec *v1alpha1.CacheTierSpec, p *plan.Plan, secrets Secrets) (*Bundle, error) {
+	g, b := &gatherer{secrets: secrets}, &Bundle{Redis: map[string]Login{}}
+	if ref := spec.Auth.SecretRef; ref != nil {
+		b.Token = g.token(ref)
+	}
+	if spec.Origin != nil {
+		b.OriginCA = g.authority(spec.Origin.CASecretRef, "origin.caSecretRef")
+	}
+	if spec.TLS != nil {
+		s := g.open(spec.TLS.SecretRef.Name, "tls.secretRef")
+		b.Cert, b.Key, b.CertCA = g.require(s, "tls.crt"), g.require(s, "tls.key"), s.text("ca.crt")
+		if _, err := tls.X509KeyPair([]byte(b.Cert), []byte(b.Key)); err != nil {
+			g.fail(ReasonSecretInvalid, "tls.crt and tls.key in Secret %q are not a PEM certificate and its key", s.name)
+		}
+	}
+	for _, server := range p.Servers() {
+		if server.Managed == nil {
+			b.Redis[server.ID] = g.login(server)
+		}
+	}
+	return b, g.err
+}
+
+// Check reports what Gather would about the Secrets of one server.
+func Check(server plan.Server, secrets Secrets) error {
+	g := &gatherer{secrets: secrets}
+	if server.Managed == nil {
+		g.login(server)
+	}
+	return g.err
+}
+
+// gatherer keeps the first failure, so that the steps above need no checks between them.
+type gatherer struct {
+	secrets Secrets
+	err     error
+}
+
+type secret struct {
+	name, field string
+	data        map[string][]byte
+}
+
+// text drops the line ending that `echo` and editors leave.
+func (s secret) text(key string) string { return strings.TrimRight(string(s.data[key]), "\r\n") }
+
+func (g *gatherer) fail(reason, format string, args ...any) {
+	g.err = cmp.Or(g.err, plan.Problemf(reason, format, args...))
+}
+
+func (g *gatherer) open(name, field string) secret {
+	data, err := g.secrets(name)
+	if g.err = cmp.Or(g.err, err); data == nil {
+		g.fail(ReasonSecretNotFound, "Secret %q, named by %s, does not exist; create it or change the reference", name, field)
+	}
+	return secret{name, field, data}
+}
+
+// require returns the first of the keys that has a value.
+func (g *gatherer) require(s secret, keys ...string) string {
+	for _, key := range keys {
+		if value := s.text(key); value != "" {
+			return value
+		}
+	}
+	g.fail(ReasonSecretKeyMissing, "Secret %q, named by %s, has no value under the key %s; add it", s.name, s.field, strings.Join(keys, " or "))
+	return ""
+}
+
+func (g *gatherer) token(ref *v1alpha1.SecretKeyReference) string {
+	keys := []string{"token", "password"}
+	if ref.Key != "" {
+		keys = []string{ref.Key}
+	}
+	token := g.require(g.open(ref.Name, "auth.secretRef"), keys...)
+	if err := CheckToken(token); err != nil {
+		g.fail(ReasonSecretInvalid, "Secret %q: %v", ref.Name, err)
+	}
+	return token
+}
+
+func (g *gatherer) authority(ref *v1alpha1.SecretKeyReference, field string) string {
+	if ref == nil {
+		return ""
+	}
+	key := cmp.Or(ref.Key, "ca.crt")
+	pem := g.require(g.open(ref.Name, field), key)
+	if !x509.NewCertPool().AppendCertsFromPEM([]byte(pem)) {
+		g.fail(ReasonSecretInvalid, "%s in Secret %q holds no PEM certificate", key, ref.Name)
+	}
+	return pem
+}
+
+func (g *gatherer) login(server plan.Server) Login {
+	var login Login
+	if ref := server.CredentialsSecretRef; ref != nil {
+		s := g.open(ref.Name, "credentialsSecretRef")
+		login = Login{
+			Username: s.text("username"), Password: g.require(s, "password"),
+			SentinelUsername: s.text("sentinelUsername"), SentinelPassword: s.text("sentinelPassword"),
+		}
+	}
+	if server.TLS != nil {
+		login.CA = g.authority(server.TLS.CASecretRef, "external.tls.caSecretRef")
+	}
+	return login
+}
