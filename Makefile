@@ -48,7 +48,7 @@ demo-cluster: build cluster-tools ## The same through Helm and real pods; needs 
 
 test: ## Test with the race detector, against real Redis servers, clients and an API server
 	hack/get-redis
-	hack/install-packages python3-redis python3-django-redis prometheus
+	hack/install-packages python3-redis python3-django-redis prometheus nginx-light
 	hack/get-node-tools
 	hack/build-tools kube-apiserver etcd helm
 	echo "==> testing"
