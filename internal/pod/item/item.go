@@ -50,6 +50,9 @@ const (
 	OnlyCredentialed
 	// Oversized is a marker for a body that was too large.
 	Oversized
+	// Renewable is a page that a 304 may renew. Release 0.1.0 let a 304 widen a page's audience, so
+	// its pages, which lack this flag, are loaded whole once they expire.
+	Renewable
 )
 
 // Has reports whether a flag is set.

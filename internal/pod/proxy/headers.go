@@ -72,13 +72,24 @@ func addHead(header http.Header, page *item.Page) http.Header {
 	return header
 }
 
-// freshened returns a page's header as a 304 updates it (RFC 9111, section 3.2). The fields that
-// describe the stored bytes stay as they are.
+// describesBody are the fields that belong to the stored bytes, which a 304 does not bring.
+var describesBody = []string{
+	"Content-Digest", "Content-Encoding", "Content-Length", "Content-Md5", "Content-Range", "Digest", "Etag",
+	"Repr-Digest",
+}
+
+// freshened returns a page's header as a 304 updates it (RFC 9111, section 3.2). Vary can only
+// grow: the body was made for a request with the values of all the headers that it named.
 func freshened(page *item.Page, update http.Header) http.Header {
 	header := addHead(http.Header{}, page)
 	for name, values := range update {
-		if !slices.Contains([]string{"Content-Length", "Content-Encoding", "Content-Range", "Content-Md5", "Content-Digest"}, name) {
+		if name != "Vary" && !slices.Contains(describesBody, name) {
 			header[name] = values
+		}
+	}
+	for _, name := range varyNames(update) {
+		if !slices.Contains(page.Vary, name) {
+			header.Add("Vary", name)
 		}
 	}
 	return header

@@ -85,6 +85,10 @@ func (f *fetch) loadInto(ctx context.Context, load *cachecore.Load[item.Item], h
 		return item.Item{}, err
 	}
 	v := f.judge(x.StatusCode, x.Header, x.sent, x.received)
+	if x.confirmed != nil {
+		// The body was made without consent that only the 304 gives.
+		v.flags &^= (item.ServesAuthorization | item.ServesCookie) &^ x.confirmed.Flags
+	}
 	page := &item.Page{Vary: v.vary, Selector: selector(v.vary, f.values), Generation: generationAfter(load.Previous, v.vary)}
 	failed := isServerError(x.StatusCode) && !v.stated
 	needsConsent := v.flags&f.needs != f.needs
@@ -112,7 +116,7 @@ func (f *fetch) loadInto(ctx context.Context, load *cachecore.Load[item.Item], h
 		return f.marker(load, page), nil
 	}
 	x.close()
-	page.Status, page.Head, page.Flags = x.StatusCode, headOf(x.Header), v.flags
+	page.Status, page.Head, page.Flags = x.StatusCode, headOf(x.Header), v.flags|item.Renewable
 	if failed {
 		return item.Item{}, &originError{item.Paged(page, body), x.StatusCode}
 	}
@@ -166,8 +170,10 @@ func (f *fetch) validate(ctx context.Context, previous *item.Item) (*exchange, e
 	if _, named := header["User-Agent"]; !named {
 		header.Set("User-Agent", "") // or Go sends its own
 	}
-	if previous != nil && previous.Page() != nil && f.concerns(previous.Page()) && f.mayHave(previous.Page()) {
-		addHead(stored, previous.Page())
+	if previous != nil {
+		if page := previous.Page(); page != nil && page.Has(item.Renewable) && f.concerns(page) && f.mayHave(page) {
+			addHead(stored, page)
+		}
 	}
 	for validator, condition := range map[string]string{"Etag": "If-None-Match", "Last-Modified": "If-Modified-Since"} {
 		if value := stored.Get(validator); value != "" {
@@ -184,6 +190,7 @@ func (f *fetch) validate(ctx context.Context, previous *item.Item) (*exchange, e
 		return f.validate(ctx, nil)
 	}
 	_ = x.Body.Close()
+	x.confirmed = previous.Page()
 	x.StatusCode, x.Header = previous.Page().Status, freshened(previous.Page(), x.Header)
 	x.Body, x.ContentLength = io.NopCloser(bytes.NewReader(previous.Body)), int64(len(previous.Body))
 	return x, nil

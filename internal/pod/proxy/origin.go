@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/problem"
 )
 
@@ -51,6 +52,8 @@ func (p *Proxy) originProblem(err error) error {
 type exchange struct {
 	*http.Response
 	sent, received time.Time
+	// confirmed is the stored page that this response was made from, after a 304.
+	confirmed *item.Page
 	// detach frees the body from the load's deadline. It reports false if that has passed.
 	detach func() bool
 	cancel context.CancelFunc
