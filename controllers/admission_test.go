@@ -21,8 +21,10 @@ func TestValidateAndTheAPIServerAgree(t *testing.T) {
 	// Each manifest, and the field that both must name in refusing it.
 	for text, field := range map[string]string{
 		tier("type: Memory"): "",
-		tier("type: Memory, ttl: null, memory: {maxSize: 1048576}, herd: {ttlJitter: 10%, leaseTTL: 1.5s}, invalidation: {mode: None}"): "",
-		tier("type: Redis, redis: {prefix: '{a}:b', compression: zstd, managed: {maxSize: 1.5G}}, invalidation: {maxStaleness: 0s}"):    "",
+		tier("type: Memory, ttl: null, memory: {maxSize: 1048576}, " +
+			"herd: {ttlJitter: 10%, leaseTTL: 1.5s}, invalidation: {mode: None}"): "",
+		tier("type: Redis, redis: {prefix: '{a}:b', compression: zstd, managed: {maxSize: 1.5G}}, " +
+			"invalidation: {maxStaleness: 0s}"): "",
 		tier(everyField):                        "",
 		external("addresses: ['[::1]:6379']"):   "",
 		channel("c", "channel: 'any text {*}'"): "",

@@ -37,7 +37,8 @@ func (p *pass) apply(wanted ...client.Object) error {
 			return err
 		}
 		if existing[i] != nil && !p.owns(existing[i]) {
-			return plan.Problemf(reasonNameTaken, "%s %q exists and does not belong to this resource, so it is left alone; remove it, or use another name",
+			return plan.Problemf(reasonNameTaken,
+				"%s %q exists and does not belong to this resource, so it is left alone; remove it, or use another name",
 				kindOf(object), object.GetName())
 		}
 	}
@@ -100,7 +101,9 @@ func (p *pass) applyOne(object, existing client.Object) error {
 		}
 	}
 	if existing == nil || !covers(current, wanted.Object) {
-		if err := p.Apply(p.ctx, client.ApplyConfigurationFromUnstructured(wanted), client.FieldOwner(fieldOwner), client.ForceOwnership); err != nil {
+		err := p.Apply(p.ctx, client.ApplyConfigurationFromUnstructured(wanted),
+			client.FieldOwner(fieldOwner), client.ForceOwnership)
+		if err != nil {
 			return err
 		}
 		current = wanted.Object

@@ -30,13 +30,16 @@ func addChannelController(mgr manager.Manager, c *cluster) error {
 	r := &channelReconciler{cluster: c, deps: newDependencies()}
 	b := builder.ControllerManagedBy(mgr).
 		For(&v1alpha1.InvalidationChannel{}, builder.WithPredicates(predicate.GenerationChangedPredicate{})).
-		Watches(&v1alpha1.CacheTier{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, tier client.Object) []reconcile.Request {
-			if channelOf(tier) == "" {
-				return nil
-			}
-			return []reconcile.Request{{NamespacedName: types.NamespacedName{Namespace: tier.GetNamespace(), Name: channelOf(tier)}}}
-		}))
+		Watches(&v1alpha1.CacheTier{}, handler.EnqueueRequestsFromMapFunc(requestForChannelOf))
 	return r.deps.watch(b).Complete(r)
+}
+
+func requestForChannelOf(_ context.Context, tier client.Object) []reconcile.Request {
+	if channelOf(tier) == "" {
+		return nil
+	}
+	key := types.NamespacedName{Namespace: tier.GetNamespace(), Name: channelOf(tier)}
+	return []reconcile.Request{{NamespacedName: key}}
 }
 
 type channelPass struct {
@@ -60,7 +63,8 @@ func (r *channelReconciler) Reconcile(ctx context.Context, request reconcile.Req
 func (p *channelPass) resolve() error {
 	resolved, err := plan.ResolveChannel(p.channel, p)
 	if err == nil {
-		p.channel.Status.Channel, p.channel.Status.Redis, p.servers = resolved.Name, resolved.Server.String(), []plan.Server{resolved.Server}
+		p.channel.Status.Channel, p.channel.Status.Redis = resolved.Name, resolved.Server.String()
+		p.servers = []plan.Server{resolved.Server}
 		err = credentials.Check(resolved.Server, p.secretData)
 	}
 	return p.resolved(err)
@@ -69,7 +73,8 @@ func (p *channelPass) resolve() error {
 // observe goes by the tiers' statuses: the operator itself never connects to a Redis.
 func (p *channelPass) observe() error {
 	var tiers v1alpha1.CacheTierList
-	if err := p.List(p.ctx, &tiers, client.InNamespace(p.key.Namespace), client.MatchingFields{byChannel: p.key.Name}); err != nil {
+	err := p.List(p.ctx, &tiers, client.InNamespace(p.key.Namespace), client.MatchingFields{byChannel: p.key.Name})
+	if err != nil {
 		return err
 	}
 	slices.SortFunc(tiers.Items, func(a, b v1alpha1.CacheTier) int { return cmp.Compare(a.Name, b.Name) })
@@ -78,10 +83,12 @@ func (p *channelPass) observe() error {
 	for _, tier := range tiers.Items {
 		status.Tiers = append(status.Tiers, tier.Name)
 		status.Subscribers += cmp.Or(tier.Status.Stats, &v1alpha1.TierStats{}).Subscribers
-		if c := meta.FindStatusCondition(tier.Status.Conditions, v1alpha1.ConditionChannel); c != nil && c.Status == metav1.ConditionFalse {
+		c := meta.FindStatusCondition(tier.Status.Conditions, v1alpha1.ConditionChannel)
+		if c != nil && c.Status == metav1.ConditionFalse {
 			findings = append(findings, wrong(c.Reason, "CacheTier %q: %s", tier.Name, c.Message))
 		}
-		moved = moved && strings.Contains(tier.Status.Channel, status.Redis) && meta.IsStatusConditionTrue(tier.Status.Conditions, v1alpha1.ConditionPods)
+		moved = moved && strings.Contains(tier.Status.Channel, status.Redis) &&
+			meta.IsStatusConditionTrue(tier.Status.Conditions, v1alpha1.ConditionPods)
 	}
 	p.findings[v1alpha1.ConditionRedis] = worst(findings...)
 	if !moved { // some pods may still use an earlier Redis

@@ -93,14 +93,17 @@ func worst(findings ...finding) finding {
 
 // conclude derives Ready from the conditions of the given types and the steps' error, writes the
 // status if it differs from before, and decides the retry.
-func (p *pass) conclude(before client.Object, status *v1alpha1.Observed, types []string, whenReady finding, stepErr error) (reconcile.Result, error) {
+func (p *pass) conclude(
+	before client.Object, status *v1alpha1.Observed, types []string, whenReady finding, stepErr error,
+) (reconcile.Result, error) {
 	previous := *cmp.Or(meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionReady), &metav1.Condition{})
 	candidates := []finding{whenReady}
 	if stepErr != nil {
 		candidates = append(candidates, findingOf(stepErr))
 	}
 	for _, conditionType := range types {
-		f := cmp.Or(p.findings[conditionType], finding{metav1.ConditionUnknown, reasonNotChecked, "an earlier step failed; see Ready"})
+		f := cmp.Or(p.findings[conditionType],
+			finding{metav1.ConditionUnknown, reasonNotChecked, "an earlier step failed; see Ready"})
 		p.setCondition(status, conditionType, f)
 		candidates = append(candidates, f)
 	}
@@ -114,7 +117,7 @@ func (p *pass) conclude(before client.Object, status *v1alpha1.Observed, types [
 			return reconcile.Result{}, client.IgnoreNotFound(err)
 		}
 		if previous.Status != ready.status || previous.Reason != ready.reason {
-			p.announce(ready)
+			p.recordEvent(ready)
 		}
 	}
 	if _, isProblem := errors.AsType[*plan.Problem](stepErr); stepErr != nil && !isProblem {
@@ -141,11 +144,12 @@ func (p *pass) setReady(status *v1alpha1.Observed, ready finding) {
 
 func (p *pass) setCondition(status *v1alpha1.Observed, conditionType string, f finding) {
 	meta.SetStatusCondition(&status.Conditions, metav1.Condition{
-		Type: conditionType, Status: f.status, Reason: f.reason, Message: shortened(f.message), ObservedGeneration: p.owner.GetGeneration(),
+		Type: conditionType, Status: f.status, Reason: f.reason, Message: shortened(f.message),
+		ObservedGeneration: p.owner.GetGeneration(),
 	})
 }
 
-func (p *pass) announce(f finding) {
+func (p *pass) recordEvent(f finding) {
 	eventType := corev1.EventTypeWarning
 	if f.status == metav1.ConditionTrue || f.reason == reasonProgressing {
 		eventType = corev1.EventTypeNormal

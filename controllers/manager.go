@@ -71,7 +71,9 @@ func Run(ctx context.Context, config *rest.Config, options Options) error {
 	if err != nil {
 		return err
 	}
-	cluster := &cluster{Client: mgr.GetClient(), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("cachetier"), platform: platform}
+	cluster := &cluster{
+		Client: mgr.GetClient(), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("cachetier"), platform: platform,
+	}
 	if err := errors.Join(
 		addIndexes(ctx, mgr.GetFieldIndexer()), addTierController(mgr, cluster), addChannelController(mgr, cluster),
 		mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("ping", healthz.Ping),
@@ -91,7 +93,9 @@ func discoverPlatform(config *rest.Config, options Options) (objects.Platform, e
 	if err != nil {
 		return platform, err
 	}
-	platform.AssignsUsers = slices.ContainsFunc(groups.Groups, func(g metav1.APIGroup) bool { return g.Name == "security.openshift.io" })
+	platform.AssignsUsers = slices.ContainsFunc(groups.Groups, func(g metav1.APIGroup) bool {
+		return g.Name == "security.openshift.io"
+	})
 	return platform, nil
 }
 
@@ -99,7 +103,7 @@ func discoverPlatform(config *rest.Config, options Options) (objects.Platform, e
 func cacheOptions(namespaces []string) cache.Options {
 	ours := cache.ByObject{Label: labels.SelectorFromSet(labels.Set{objects.ManagedByLabel: objects.ManagedBy})}
 	options := cache.Options{
-		DefaultTransform: slim,
+		DefaultTransform: dropUnusedFields,
 		ByObject: map[client.Object]cache.ByObject{
 			&appsv1.Deployment{}: ours, &corev1.Service{}: ours, &corev1.Pod{}: ours,
 			&policyv1.PodDisruptionBudget{}: ours, &networkingv1.NetworkPolicy{}: ours,
@@ -114,11 +118,13 @@ func cacheOptions(namespaces []string) cache.Options {
 	return options
 }
 
-func slim(in any) (any, error) {
+func dropUnusedFields(in any) (any, error) {
 	switch object := in.(type) {
 	case *metav1.PartialObjectMetadata:
 		// Secrets are watched only to hear that one has changed. kubectl leaves their data in an annotation.
-		object.ObjectMeta = metav1.ObjectMeta{Namespace: object.Namespace, Name: object.Name, UID: object.UID, ResourceVersion: object.ResourceVersion}
+		object.ObjectMeta = metav1.ObjectMeta{
+			Namespace: object.Namespace, Name: object.Name, UID: object.UID, ResourceVersion: object.ResourceVersion,
+		}
 	case *corev1.Pod:
 		object.ManagedFields, object.Spec = nil, corev1.PodSpec{}
 		delete(object.Annotations, objects.PlanAnnotation)

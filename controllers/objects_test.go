@@ -18,9 +18,11 @@ import (
 	"github.com/cachetier/cachetier/test/testenv"
 )
 
-const everyField = composite + `, origin: {url: 'http://o'}, allowFrom: [{podSelector: {matchLabels: {app: shop}}}, {namespaceSelector: {}}],
+const everyField = composite + `, origin: {url: 'http://o'},
+  allowFrom: [{podSelector: {matchLabels: {app: shop}}}, {namespaceSelector: {}}],
   resources: {requests: {cpu: '0.1'}},
-  podTemplate: {metadata: {labels: {team: a, cachetier.dev/tier: other}}, spec: {nodeSelector: {disk: ssd}, containers: [{name: cache, env: [{name: A, value: b}]}]}}`
+  podTemplate: {metadata: {labels: {team: a, cachetier.dev/tier: other}},
+    spec: {nodeSelector: {disk: ssd}, containers: [{name: cache, env: [{name: A, value: b}]}]}}`
 
 func TestEveryPodIsRestrictedAndOwned(t *testing.T) {
 	s := newSite(t)
@@ -28,14 +30,19 @@ func TestEveryPodIsRestrictedAndOwned(t *testing.T) {
 	tier := s.ready("t")
 	for _, d := range s.deployments() {
 		testenv.Equal(t, "owned", metav1.IsControlledBy(&d, tier), true)
-		testenv.OK(t, kube.Create(ctx, &corev1.Pod{ObjectMeta: metav1.ObjectMeta{Namespace: s.namespace, Name: d.Name}, Spec: d.Spec.Template.Spec}, client.DryRunAll))
+		probe := &corev1.Pod{
+			ObjectMeta: metav1.ObjectMeta{Namespace: s.namespace, Name: d.Name}, Spec: d.Spec.Template.Spec,
+		}
+		testenv.OK(t, kube.Create(ctx, probe, client.DryRunAll))
 	}
 	pod := await[appsv1.Deployment](s, "t").Spec.Template
 	container := pod.Spec.Containers[0]
-	testenv.Contains(t, fmt.Sprint(pod.Labels, pod.Spec.NodeSelector, container.Env, container.Image), "team:a", "cachetier.dev/tier:t", "disk:ssd", "{A b", "{GOMEMLIMIT 230MiB", "cache:1")
+	testenv.Contains(t, fmt.Sprint(pod.Labels, pod.Spec.NodeSelector, container.Env, container.Image),
+		"team:a", "cachetier.dev/tier:t", "disk:ssd", "{A b", "{GOMEMLIMIT 230MiB", "cache:1")
 	testenv.Equal(t, "memory limit", container.Resources.Limits.Memory().String(), "384Mi")
 	testenv.Equal(t, "spread", len(pod.Spec.TopologySpreadConstraints), 2)
-	testenv.Equal(t, "budget", *await[policyv1.PodDisruptionBudget](s, "t").Spec.UnhealthyPodEvictionPolicy, policyv1.AlwaysAllow)
+	testenv.Equal(t, "budget",
+		*await[policyv1.PodDisruptionBudget](s, "t").Spec.UnhealthyPodEvictionPolicy, policyv1.AlwaysAllow)
 }
 
 func TestNoClusterDomainIsAssumed(t *testing.T) {
@@ -53,9 +60,13 @@ func (s *site) writesDuring(change func()) []string {
 	for pass := range 2 { // the start of the second proves the end of the first
 		seen := len(s.requestsSince(0))
 		s.patch(await[v1alpha1.CacheTier](s, "t"), fmt.Sprintf(`{"metadata":{"annotations":{"poke":"%d.%d"}}}`, start, pass))
-		testenv.Eventually(s, "a pass", func() bool { return strings.Contains(fmt.Sprint(s.requestsSince(seen)), "secrets/t.credentials") })
+		testenv.Eventually(s, "a pass", func() bool {
+			return strings.Contains(fmt.Sprint(s.requestsSince(seen)), "secrets/t.credentials")
+		})
 	}
-	return slices.DeleteFunc(slices.Clone(s.requestsSince(start)), func(r string) bool { return strings.HasPrefix(r, "GET") })
+	return slices.DeleteFunc(slices.Clone(s.requestsSince(start)), func(r string) bool {
+		return strings.HasPrefix(r, "GET")
+	})
 }
 
 func (s *site) settle() {
@@ -113,12 +124,15 @@ func TestDriftIsRepaired(t *testing.T) {
 
 func TestAnObjectOfTheSameNameIsReportedAndLeftAlone(t *testing.T) {
 	s := newSite(t)
-	s.apply("{apiVersion: v1, kind: Service, metadata: {name: t}, spec: {ports: [{port: 80}]}}\n---\n" + testenv.Secret("t-binding", "mine", "yes"))
+	s.apply("{apiVersion: v1, kind: Service, metadata: {name: t}, spec: {ports: [{port: 80}]}}\n---\n" +
+		testenv.Secret("t-binding", "mine", "yes"))
 	theirs := await[corev1.Service](s, "t")
 	s.apply(testenv.Tier("t", "type: PassThrough"))
 	testenv.Contains(t, s.reason("t", "Ready", "NameTaken"), `Secret "t-binding"`)
 	testenv.OK(t, kube.Delete(ctx, await[corev1.Secret](s, "t-binding")))
-	testenv.Eventually(t, "the next clash", func() bool { return strings.Contains(s.reason("t", "Ready", "NameTaken"), `Service "t"`) })
+	testenv.Eventually(t, "the next clash", func() bool {
+		return strings.Contains(s.reason("t", "Ready", "NameTaken"), `Service "t"`)
+	})
 	testenv.Equal(t, "their Service", await[corev1.Service](s, "t").ResourceVersion, theirs.ResourceVersion)
 	testenv.Equal(t, "Deployments", len(s.deployments()), 0)
 	testenv.OK(t, kube.Delete(ctx, theirs))
@@ -147,7 +161,8 @@ func TestAnyAcceptedNameWorksAndNoneCollide(t *testing.T) {
 func TestTheTiersOwnLabelsStayOutOfSelectors(t *testing.T) {
 	s := newSite(t)
 	for _, version := range []string{"one", "two"} {
-		s.apply(strings.Replace(testenv.Tier("t", composite, "podTemplate: {metadata: {labels: {version: "+version+"}}}"), "name: t", "name: t, labels: {version: "+version+"}", 1))
+		manifest := testenv.Tier("t", composite, "podTemplate: {metadata: {labels: {version: "+version+"}}}")
+		s.apply(strings.Replace(manifest, "name: t", "name: t, labels: {version: "+version+"}", 1))
 		s.ready("t")
 	}
 	for _, d := range s.deployments() {
@@ -193,24 +208,30 @@ func TestARedisThatIsNoLongerUsedGoesAfterTheRollout(t *testing.T) {
 	testenv.Contains(t, s.secretValue("t.credentials", "credentials.json"), redis)
 	s.ready("t")
 	testenv.Equal(t, "Deployments", len(s.deployments()), 1)
-	testenv.Equal(t, "its Service and Secret are gone", find[corev1.Service](s, redis) == nil && find[corev1.Secret](s, redis) == nil, true)
+	testenv.Equal(t, "its Service and Secret are gone",
+		find[corev1.Service](s, redis) == nil && find[corev1.Secret](s, redis) == nil, true)
 }
 
 func TestLinkedResourcesThatAreDeletedTogetherGo(t *testing.T) {
 	s := newSite(t)
-	s.apply(testenv.Tier("t", composite, "invalidation: {channelRef: {name: c}}") + channel("c", "redis: {tierRef: {name: t}}"))
+	s.apply(testenv.Tier("t", composite, "invalidation: {channelRef: {name: c}}") +
+		channel("c", "redis: {tierRef: {name: t}}"))
 	testenv.OK(t, kube.Delete(ctx, s.ready("t")))
 	testenv.OK(t, kube.Delete(ctx, await[v1alpha1.InvalidationChannel](s, "c")))
-	testenv.Equal(t, "both are gone", find[v1alpha1.CacheTier](s, "t") == nil && find[v1alpha1.InvalidationChannel](s, "c") == nil, true)
+	testenv.Equal(t, "both are gone",
+		find[v1alpha1.CacheTier](s, "t") == nil && find[v1alpha1.InvalidationChannel](s, "c") == nil, true)
 }
 
 func TestOnOpenShiftPodsPickNoUserOrGroup(t *testing.T) {
-	definition := parse(t, `{apiVersion: apiextensions.k8s.io/v1, kind: CustomResourceDefinition, metadata: {name: sccs.security.openshift.io},
-  spec: {group: security.openshift.io, scope: Cluster, names: {plural: sccs, kind: SCC}, versions: [{name: v1, served: true, storage: true, schema: {openAPIV3Schema: {type: object}}}]}}`)[0]
+	definition := parse(t, `{apiVersion: apiextensions.k8s.io/v1, kind: CustomResourceDefinition,
+  metadata: {name: sccs.security.openshift.io},
+  spec: {group: security.openshift.io, scope: Cluster, names: {plural: sccs, kind: SCC},
+    versions: [{name: v1, served: true, storage: true, schema: {openAPIV3Schema: {type: object}}}]}}`)[0]
 	testenv.OK(t, kube.Create(ctx, definition))
 	t.Cleanup(func() { testenv.OK(t, kube.Delete(ctx, definition)) })
 	testenv.Eventually(t, "the API group", func() bool {
-		_, mappingErr := kube.RESTMapper().RESTMapping(parse(t, "{apiVersion: security.openshift.io/v1, kind: SCC}")[0].GroupVersionKind().GroupKind())
+		kind := parse(t, "{apiVersion: security.openshift.io/v1, kind: SCC}")[0].GroupVersionKind().GroupKind()
+		_, mappingErr := kube.RESTMapper().RESTMapping(kind)
 		return mappingErr == nil
 	})
 	s := newSite(t)
@@ -218,6 +239,7 @@ func TestOnOpenShiftPodsPickNoUserOrGroup(t *testing.T) {
 	s.ready("t")
 	for _, d := range s.deployments() {
 		security := d.Spec.Template.Spec.SecurityContext
-		testenv.Equal(t, "no IDs", security.RunAsUser == nil && security.RunAsGroup == nil && security.FSGroup == nil && *security.RunAsNonRoot, true)
+		testenv.Equal(t, "no IDs",
+			security.RunAsUser == nil && security.RunAsGroup == nil && security.FSGroup == nil && *security.RunAsNonRoot, true)
 	}
 }

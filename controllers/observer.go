@@ -69,7 +69,8 @@ type watchedTier struct {
 
 func newObserver(pods client.Reader) *observer {
 	return &observer{
-		pods: pods, changes: make(chan event.GenericEvent), asking: make(chan struct{}, maxAsking), tiers: map[types.NamespacedName]*watchedTier{},
+		pods: pods, changes: make(chan event.GenericEvent), asking: make(chan struct{}, maxAsking),
+		tiers: map[types.NamespacedName]*watchedTier{},
 		http: &http.Client{
 			Timeout: askTimeout, Transport: &http.Transport{DisableKeepAlives: true},
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -151,7 +152,9 @@ func (o *observer) poll(ctx context.Context, tier types.NamespacedName, addresse
 	asking.Wait()
 	if o.record(tier, summarize(reports), len(addresses)) {
 		select {
-		case o.changes <- event.GenericEvent{Object: &v1alpha1.CacheTier{ObjectMeta: metav1.ObjectMeta{Namespace: tier.Namespace, Name: tier.Name}}}:
+		case o.changes <- event.GenericEvent{Object: &v1alpha1.CacheTier{
+			ObjectMeta: metav1.ObjectMeta{Namespace: tier.Namespace, Name: tier.Name},
+		}}:
 		case <-ctx.Done():
 		}
 	}

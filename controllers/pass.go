@@ -47,7 +47,9 @@ type pass struct {
 
 // begin reads the resource into owner. It returns no pass for one that is gone or going:
 // all that it owns is the garbage collector's, so there is no finalizer to get stuck.
-func (c *cluster) begin(ctx context.Context, deps *dependencies, key types.NamespacedName, owner client.Object) (*pass, error) {
+func (c *cluster) begin(
+	ctx context.Context, deps *dependencies, key types.NamespacedName, owner client.Object,
+) (*pass, error) {
 	deps.forget(key)
 	if err := c.Get(ctx, key, owner); err != nil || owner.GetDeletionTimestamp() != nil {
 		return nil, client.IgnoreNotFound(err)

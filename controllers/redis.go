@@ -46,11 +46,13 @@ func (p *pass) applyRedis(servers []plan.Server) error {
 // pruneRedis removes this resource's servers that are not among those given.
 func (p *pass) pruneRedis(keep []plan.Server) error {
 	var owned appsv1.DeploymentList
-	if err := p.List(p.ctx, &owned, client.InNamespace(p.key.Namespace), client.MatchingFields{byOwner: string(p.owner.GetUID())}); err != nil {
+	ours := client.MatchingFields{byOwner: string(p.owner.GetUID())}
+	if err := p.List(p.ctx, &owned, client.InNamespace(p.key.Namespace), ours); err != nil {
 		return err
 	}
 	for _, d := range owned.Items {
-		if d.Spec.Selector.MatchLabels[objects.RedisLabel] == "" || slices.ContainsFunc(keep, func(s plan.Server) bool { return s.ID == d.Name }) {
+		kept := slices.ContainsFunc(keep, func(s plan.Server) bool { return s.ID == d.Name })
+		if d.Spec.Selector.MatchLabels[objects.RedisLabel] == "" || kept {
 			continue
 		}
 		// The Deployment goes last, because it is how the others are found.

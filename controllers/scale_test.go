@@ -26,8 +26,10 @@ func BenchmarkConverge(b *testing.B) {
 			filler := strings.Repeat("x", 20<<10)
 			for i := range 5000 {
 				// As kubectl leaves them, with the data in an annotation too.
-				testenv.OK(b, c.Create(ctx, &corev1.Secret{StringData: map[string]string{"v": filler}, ObjectMeta: metav1.ObjectMeta{
-					Namespace: "default", Name: fmt.Sprint("unrelated-", i), Annotations: map[string]string{corev1.LastAppliedConfigAnnotation: filler},
+				data := map[string]string{"v": filler}
+				testenv.OK(b, c.Create(ctx, &corev1.Secret{StringData: data, ObjectMeta: metav1.ObjectMeta{
+					Namespace: "default", Name: fmt.Sprint("unrelated-", i),
+					Annotations: map[string]string{corev1.LastAppliedConfigAnnotation: filler},
 				}}))
 			}
 			for i := range tiers {
@@ -35,7 +37,8 @@ func BenchmarkConverge(b *testing.B) {
 				tier.SetNamespace("default")
 				testenv.OK(b, c.Create(ctx, tier))
 			}
-			operator := testenv.NewProcess(b, testenv.Binary(b), "operator", "--cache-image=cache:1", "--metrics-addr=0", "--health-addr=0")
+			operator := testenv.NewProcess(b, testenv.Binary(b), "operator",
+				"--cache-image=cache:1", "--metrics-addr=0", "--health-addr=0")
 			operator.Env = []string{"KUBECONFIG=" + testenv.WriteFile(b, "kubeconfig", string(e.KubeConfig))}
 			b.ResetTimer()
 			operator.Start()

@@ -51,7 +51,8 @@ func TestAPasswordRotatesWithNoLoginByTheOperatorAndNoRollout(t *testing.T) {
 	s := newSite(t)
 	first, second := testenv.NewCertificate(t, "first"), testenv.NewCertificate(t, "second")
 	s.apply(testenv.Secret("s", "password", "one", "ca.crt", first.Cert) +
-		testenv.Tier("t", "type: Redis, redis: {external: {addresses: ['[::1]:1'], credentialsSecretRef: {name: s}, tls: {caSecretRef: {name: s}}}}"))
+		testenv.Tier("t", "type: Redis, redis: {external: {addresses: ['[::1]:1'], "+
+			"credentialsSecretRef: {name: s}, tls: {caSecretRef: {name: s}}}}"))
 	testenv.Contains(t, s.ready("t").Status.Levels[0], "[::1]:1")
 	s.apply(testenv.Secret("s", "password", "two", "ca.crt", first.Cert))
 	s.mounted(func(b *credentials.Bundle) bool { return strings.Contains(fmt.Sprint(b.Redis), " two ") })
@@ -68,7 +69,8 @@ func TestSecretsStayInSecretsAndAreNeverListedWhole(t *testing.T) {
 	visible := fmt.Sprint(s.ready("t"), s.deployments())
 	for _, name := range []string{"t-binding", s.deployments()[1].Name} {
 		password := s.secretValue(name, "password")
-		testenv.Equal(t, "the password of "+name+" is long and hidden", len(password) > 20 && !strings.Contains(visible, password), true)
+		testenv.Equal(t, "the password of "+name+" is long and hidden",
+			len(password) > 20 && !strings.Contains(visible, password), true)
 	}
 	lists := 0
 	for _, request := range s.requestsSince(0) {

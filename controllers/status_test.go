@@ -24,7 +24,8 @@ func TestATierIsNotReadyWithoutRunningPods(t *testing.T) {
 	s.apply(testenv.Tier("t", composite))
 	testenv.Contains(t, s.reason("t", "PodsReady", "Progressing"), "0 of 2")
 	conditions := await[v1alpha1.CacheTier](s, "t").Status.Conditions
-	testenv.Equal(t, "not Ready, and Reconciling", meta.IsStatusConditionFalse(conditions, "Ready") && meta.IsStatusConditionTrue(conditions, "Reconciling"), true)
+	testenv.Equal(t, "not Ready, and Reconciling",
+		meta.IsStatusConditionFalse(conditions, "Ready") && meta.IsStatusConditionTrue(conditions, "Reconciling"), true)
 
 	status := s.ready("t").Status
 	testenv.Equal(t, "conditions", len(status.Conditions), 5)
@@ -42,16 +43,43 @@ func TestEachProblemIsNamedLeavesThePodsAloneAndHeals(t *testing.T) {
 		reason, spec, beside, names, remedy string
 		stalled                             bool
 	}{
-		{"TierNotFound", "type: Composite, levels: [{tierRef: {name: base}}]", "", `"base"`, testenv.Tier("base", "type: Redis, replicas: 0"), false},
-		{"ReferenceCycle", "type: Composite, levels: [{tierRef: {name: a}}]", testenv.Tier("a", "type: Composite, levels: [{tierRef: {name: t}}]"), "t -> a -> t", testenv.Tier("a", "type: Memory"), true},
+		{
+			"TierNotFound", "type: Composite, levels: [{tierRef: {name: base}}]", "", `"base"`,
+			testenv.Tier("base", "type: Redis, replicas: 0"), false,
+		},
+		{
+			"ReferenceCycle", "type: Composite, levels: [{tierRef: {name: a}}]",
+			testenv.Tier("a", "type: Composite, levels: [{tierRef: {name: t}}]"), "t -> a -> t",
+			testenv.Tier("a", "type: Memory"), true,
+		},
 		{"ChannelNotFound", "type: Memory, invalidation: {channelRef: {name: c}}", "", `"c"`, channel("c", ""), false},
-		{"InvalidReference", "type: Memory, invalidation: {channelRef: {name: c}}", channel("c", "redis: {tierRef: {name: t}}"), "no Redis level", channel("c", ""), true},
+		{
+			"InvalidReference", "type: Memory, invalidation: {channelRef: {name: c}}",
+			channel("c", "redis: {tierRef: {name: t}}"), "no Redis level",
+			channel("c", ""), true,
+		},
 		{"SecretNotFound", external, "", `Secret "s"`, testenv.Secret("s", "password", "p"), false},
-		{"SecretKeyMissing", external, testenv.Secret("s", "pasword", "p"), "the key password", testenv.Secret("s", "password", "p"), false},
-		{"SecretInvalid", "type: Memory, tls: {secretRef: {name: s}}", testenv.Secret("s", "tls.crt", "x", "tls.key", "y"), "not a PEM", testenv.Secret("s", "tls.crt", certificate.Cert, "tls.key", certificate.Key), false},
-		{"MemoryLimitTooLow", "type: Memory, memory: {maxSize: 1Gi}, resources: {limits: {memory: 1Gi}}", "", "at least 1200Mi", testenv.Tier("t", "type: Memory"), true},
-		{"InvalidPodTemplate", "type: Memory, podTemplate: {spec: {nodeSelectors: {}}}", "", "nodeSelectors", testenv.Tier("t", "type: Memory"), true},
-		{"ObjectRejected", "type: Memory, podTemplate: {spec: {containers: [{name: typo}]}}", "", "image: Required", testenv.Tier("t", "type: Memory"), true},
+		{
+			"SecretKeyMissing", external, testenv.Secret("s", "pasword", "p"), "the key password",
+			testenv.Secret("s", "password", "p"), false,
+		},
+		{
+			"SecretInvalid", "type: Memory, tls: {secretRef: {name: s}}",
+			testenv.Secret("s", "tls.crt", "x", "tls.key", "y"), "not a PEM",
+			testenv.Secret("s", "tls.crt", certificate.Cert, "tls.key", certificate.Key), false,
+		},
+		{
+			"MemoryLimitTooLow", "type: Memory, memory: {maxSize: 1Gi}, resources: {limits: {memory: 1Gi}}", "",
+			"at least 1200Mi", testenv.Tier("t", "type: Memory"), true,
+		},
+		{
+			"InvalidPodTemplate", "type: Memory, podTemplate: {spec: {nodeSelectors: {}}}", "", "nodeSelectors",
+			testenv.Tier("t", "type: Memory"), true,
+		},
+		{
+			"ObjectRejected", "type: Memory, podTemplate: {spec: {containers: [{name: typo}]}}", "", "image: Required",
+			testenv.Tier("t", "type: Memory"), true,
+		},
 	} {
 		t.Run(c.reason, func(t *testing.T) {
 			s := newSite(t)
@@ -59,7 +87,8 @@ func TestEachProblemIsNamedLeavesThePodsAloneAndHeals(t *testing.T) {
 			s.ready("t")
 			s.apply(c.beside + testenv.Tier("t", c.spec))
 			testenv.Contains(t, s.reason("t", "Ready", c.reason), c.names)
-			testenv.Equal(t, "Stalled", meta.IsStatusConditionTrue(await[v1alpha1.CacheTier](s, "t").Status.Conditions, "Stalled"), c.stalled)
+			testenv.Equal(t, "Stalled",
+				meta.IsStatusConditionTrue(await[v1alpha1.CacheTier](s, "t").Status.Conditions, "Stalled"), c.stalled)
 			testenv.Equal(t, "the Deployment's generation", await[appsv1.Deployment](s, "t").Generation, 1)
 			s.apply(c.remedy)
 			s.ready("t")
@@ -101,7 +130,9 @@ func TestEventsMarkChangesOnly(t *testing.T) {
 // addPod puts a running pod of the tier t at an address on loopback.
 func (s *site) addPod(name, ip string) {
 	template := await[appsv1.Deployment](s, "t").Spec.Template
-	pod := &corev1.Pod{ObjectMeta: metav1.ObjectMeta{Namespace: s.namespace, Name: name, Labels: template.Labels}, Spec: template.Spec}
+	pod := &corev1.Pod{
+		ObjectMeta: metav1.ObjectMeta{Namespace: s.namespace, Name: name, Labels: template.Labels}, Spec: template.Spec,
+	}
 	testenv.OK(s, kube.Create(ctx, pod))
 	pod.Status = corev1.PodStatus{Phase: corev1.PodRunning, PodIP: ip}
 	testenv.OK(s, kube.Status().Update(ctx, pod))
@@ -109,7 +140,8 @@ func (s *site) addPod(name, ip string) {
 
 func TestFiguresAreSummedOverThePodsThatAnswer(t *testing.T) {
 	s, server := newSite(t), testenv.StartRedis(t)
-	manifests := testenv.Tier("t", "type: Memory, invalidation: {channelRef: {name: c}}") + channel("c", "redis: "+podtest.External(server.Addr))
+	manifests := testenv.Tier("t", "type: Memory, invalidation: {channelRef: {name: c}}") +
+		channel("c", "redis: "+podtest.External(server.Addr))
 	s.apply(manifests)
 	s.ready("t")
 	loopback := func(n int) string { return fmt.Sprintf("127.%d.%d.%d", 1+os.Getpid()/256%200, os.Getpid()%256, n) }

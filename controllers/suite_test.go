@@ -46,11 +46,13 @@ func TestMain(m *testing.M) {
 
 func startAPIServer(t testenv.T) (*envtest.Environment, client.Client) {
 	e := &envtest.Environment{
-		CRDDirectoryPaths: []string{"../config/crd/bases"}, ErrorIfCRDPathMissing: true, ControlPlaneStartTimeout: 2 * testenv.Patience,
-		BinaryAssetsDirectory: cmp.Or(os.Getenv("KUBEBUILDER_ASSETS"), filepath.Join(testenv.Tools(t), "bin")),
-		CRDInstallOptions:     envtest.CRDInstallOptions{MaxTime: testenv.Patience}, UseExistingCluster: new(false),
+		CRDDirectoryPaths: []string{"../config/crd/bases"}, ErrorIfCRDPathMissing: true,
+		ControlPlaneStartTimeout: 2 * testenv.Patience,
+		BinaryAssetsDirectory:    cmp.Or(os.Getenv("KUBEBUILDER_ASSETS"), filepath.Join(testenv.Tools(t), "bin")),
+		CRDInstallOptions:        envtest.CRDInstallOptions{MaxTime: testenv.Patience}, UseExistingCluster: new(false),
 	}
-	e.ControlPlane.GetAPIServer().Configure().Set("service-cluster-ip-range", "10.96.0.0/16").Set("bind-address", "127.0.0.1")
+	e.ControlPlane.GetAPIServer().Configure().
+		Set("service-cluster-ip-range", "10.96.0.0/16").Set("bind-address", "127.0.0.1")
 	config, err := e.Start()
 	if err != nil {
 		t.Fatalf("%v (`make test` builds the API server and etcd)", err)
@@ -73,7 +75,9 @@ type site struct {
 }
 
 func newSite(t *testing.T) *site {
-	namespace := &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{GenerateName: "n", Labels: map[string]string{"pod-security.kubernetes.io/enforce": "restricted"}}}
+	namespace := &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{
+		GenerateName: "n", Labels: map[string]string{"pod-security.kubernetes.io/enforce": "restricted"},
+	}}
 	testenv.OK(t, kube.Create(ctx, namespace))
 	s := &site{T: t, namespace: namespace.Name}
 	s.start()
@@ -97,7 +101,10 @@ func (s *site) start() {
 	})
 	running, cancel := context.WithCancel(ctx)
 	wait := testenv.Concurrently(1, func(int) error {
-		return controllers.Run(running, config, controllers.Options{CacheImage: "cache:1", RedisImage: "redis:1", Namespaces: []string{s.namespace}, MetricsAddr: "0", HealthAddr: "0"})
+		return controllers.Run(running, config, controllers.Options{
+			CacheImage: "cache:1", RedisImage: "redis:1", Namespaces: []string{s.namespace},
+			MetricsAddr: "0", HealthAddr: "0",
+		})
 	})
 	s.stop = func() {
 		cancel()
@@ -127,7 +134,8 @@ func (s *site) apply(manifests string) {
 	s.Helper()
 	for _, object := range parse(s, manifests) {
 		object.SetNamespace(s.namespace)
-		testenv.OK(s, kube.Apply(ctx, client.ApplyConfigurationFromUnstructured(object), client.FieldOwner("user"), client.ForceOwnership))
+		testenv.OK(s, kube.Apply(ctx, client.ApplyConfigurationFromUnstructured(object),
+			client.FieldOwner("user"), client.ForceOwnership))
 	}
 }
 
@@ -188,7 +196,10 @@ func (s *site) ready(name string) *v1alpha1.CacheTier {
 	return await(s, name, func(tier *v1alpha1.CacheTier) bool {
 		for _, d := range s.deployments() {
 			if n := *d.Spec.Replicas; d.Status.ObservedGeneration != d.Generation || d.Status.AvailableReplicas != n {
-				d.Status = appsv1.DeploymentStatus{ObservedGeneration: d.Generation, Replicas: n, UpdatedReplicas: n, ReadyReplicas: n, AvailableReplicas: n}
+				d.Status = appsv1.DeploymentStatus{
+					ObservedGeneration: d.Generation,
+					Replicas:           n, UpdatedReplicas: n, ReadyReplicas: n, AvailableReplicas: n,
+				}
 				_ = kube.Status().Update(ctx, &d) // after a conflict, the next round tries again
 			}
 		}
@@ -204,5 +215,6 @@ func (s *site) secretValue(name, key string) string {
 const composite = "type: Composite, levels: [{memory: {maxSize: 64Mi}}, {redis: {}}]"
 
 func channel(name, spec string) string {
-	return "{apiVersion: cachetier.dev/v1alpha1, kind: InvalidationChannel, metadata: {name: " + name + "}, spec: {" + spec + "}}\n---\n"
+	return "{apiVersion: cachetier.dev/v1alpha1, kind: InvalidationChannel, " +
+		"metadata: {name: " + name + "}, spec: {" + spec + "}}\n---\n"
 }

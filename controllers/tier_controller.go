@@ -33,7 +33,9 @@ func addTierController(mgr manager.Manager, c *cluster) error {
 		return err
 	}
 	b := builder.ControllerManagedBy(mgr).
-		For(&v1alpha1.CacheTier{}, builder.WithPredicates(predicate.Or(predicate.GenerationChangedPredicate{}, predicate.AnnotationChangedPredicate{}))).
+		For(&v1alpha1.CacheTier{}, builder.WithPredicates(
+			predicate.Or(predicate.GenerationChangedPredicate{}, predicate.AnnotationChangedPredicate{}),
+		)).
 		WatchesRawSource(source.Channel(r.observer.changes, &handler.EnqueueRequestForObject{}))
 	return r.deps.watch(b, &policyv1.PodDisruptionBudget{}, &networkingv1.NetworkPolicy{}).Complete(r)
 }
@@ -41,10 +43,10 @@ func addTierController(mgr manager.Manager, c *cluster) error {
 // tierPass is a pass, with what its steps hand to each other.
 type tierPass struct {
 	*pass
-	tier       *v1alpha1.CacheTier
-	plan       *plan.Plan
-	keyring    keyring
-	deployment *appsv1.Deployment
+	tier        *v1alpha1.CacheTier
+	plan        *plan.Plan
+	credentials tierCredentials
+	deployment  *appsv1.Deployment
 }
 
 func (r *tierReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -95,26 +97,28 @@ func (p *tierPass) gatherCredentials() error {
 		if err != nil {
 			return err
 		} else if password == "" {
-			return plan.Problemf(reasonProgressing, "waiting for %s %q to start its Redis", server.Managed.OwnerKind, server.Managed.OwnerName)
+			return plan.Problemf(reasonProgressing, "waiting for %s %q to start its Redis",
+				server.Managed.OwnerKind, server.Managed.OwnerName)
 		}
 		bundle.Redis[server.ID] = credentials.Login{Password: password}
 	}
-	return p.openKeyring(bundle)
+	return p.chooseToken(bundle)
 }
 
 func (p *tierPass) applyCache() error {
-	deployment, err := p.platform.CacheDeployment(p.tier, p.plan, p.keyring.restartDigest(p.plan))
+	deployment, err := p.platform.CacheDeployment(p.tier, p.plan, p.credentials.restartDigest(p.plan))
 	if err != nil {
 		return err
 	}
 	planOf := func(d *appsv1.Deployment) string { return d.Spec.Template.Annotations[objects.PlanAnnotation] }
 	oldPodsRun := p.deployment != nil && (planOf(p.deployment) != planOf(deployment) || !rolledOut(p.deployment))
-	files, err := p.keyring.files(oldPodsRun)
+	files, err := p.credentials.files(oldPodsRun)
 	if err != nil {
 		return err
 	}
 	wanted := []client.Object{
-		objects.Credentials(p.tier, files), objects.Binding(p.tier, p.plan, p.publishedToken(), p.keyring.bundle.CertCA),
+		objects.Credentials(p.tier, files),
+		objects.Binding(p.tier, p.plan, p.publishedToken(), p.credentials.bundle.CertCA),
 		objects.CacheService(p.tier), objects.DisruptionBudget(p.tier),
 	}
 	if len(p.tier.Spec.AllowFrom) > 0 {
@@ -125,14 +129,15 @@ func (p *tierPass) applyCache() error {
 	}
 	p.deployment = deployment
 	p.describePlan()
-	if p.keyring.rotated {
-		p.announce(fine("TokenRotated", "the token has changed; the previous one works for %s", p.overlap()))
+	if p.credentials.rotated {
+		p.recordEvent(fine("TokenRotated", "the token has changed; the previous one works for %s", p.overlap()))
 	}
 	return nil
 }
 
 func (p *tierPass) prune() error {
-	if policy := lookup[networkingv1.NetworkPolicy](p.pass, p.tier.Name); policy != nil && len(p.tier.Spec.AllowFrom) == 0 {
+	policy := lookup[networkingv1.NetworkPolicy](p.pass, p.tier.Name)
+	if policy != nil && len(p.tier.Spec.AllowFrom) == 0 {
 		if err := p.remove(policy); err != nil {
 			return err
 		}

@@ -15,7 +15,8 @@ import (
 // describePlan is called once the plan is applied, so that the status never shows one that is not.
 func (p *tierPass) describePlan() {
 	status := &p.tier.Status
-	status.Levels, status.Channel, status.Endpoints = p.plan.DescribeLevels(), p.plan.Channel.String(), objects.Endpoints(p.plan)
+	status.Levels, status.Channel = p.plan.DescribeLevels(), p.plan.Channel.String()
+	status.Endpoints = objects.Endpoints(p.plan)
 	status.Binding, status.ChannelRef = &v1alpha1.Reference{Name: objects.BindingName(p.tier.Name)}, nil
 	if c := p.plan.Channel; c != nil && c.Resource != "" {
 		status.ChannelRef = &v1alpha1.Reference{Name: c.Resource}
@@ -46,12 +47,15 @@ func (p *tierPass) observe(seen *observation) (types []string, whenReady finding
 	pods := p.workload(d, "cache pod")
 	p.findings[v1alpha1.ConditionPods] = pods
 	if p.tier.Spec.Suspend {
-		return []string{v1alpha1.ConditionPods}, fine(reasonSuspended, "spec.suspend is set, so no change is applied; %s", pods.message)
+		return []string{v1alpha1.ConditionPods},
+			fine(reasonSuspended, "spec.suspend is set, so no change is applied; %s", pods.message)
 	}
 	if p.plan != nil {
 		p.observeRedis(seen)
 	}
-	return []string{v1alpha1.ConditionReferences, v1alpha1.ConditionRedis, v1alpha1.ConditionChannel, v1alpha1.ConditionPods},
+	return []string{
+			v1alpha1.ConditionReferences, v1alpha1.ConditionRedis, v1alpha1.ConditionChannel, v1alpha1.ConditionPods,
+		},
 		fine(reasonReady, "%s", pods.message)
 }
 
@@ -80,7 +84,9 @@ func (p *tierPass) serverAsSeen(server plan.Server, failure report.Failure) find
 		return known
 	case server.Managed != nil && failure.Reason == report.ReasonUnreachable:
 		// Its pod is ready, so this is most likely the Service catching up.
-		return wrong(reasonProgressing, "waiting for the cache pods to reach Redis %s; if this lasts, check the namespace's network policies", server)
+		return wrong(reasonProgressing,
+			"waiting for the cache pods to reach Redis %s; "+
+				"if this lasts, check the namespace's network policies", server)
 	default:
 		return wrong(failure.Reason, "Redis %s %s", server, failure.Message)
 	}

@@ -33,8 +33,12 @@ func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {
 		indexer.IndexField(ctx, &appsv1.Deployment{}, byOwner, func(o client.Object) []string {
 			return []string{string(cmp.Or(metav1.GetControllerOf(o), &metav1.OwnerReference{}).UID)}
 		}),
-		indexer.IndexField(ctx, &corev1.Pod{}, byDeployment, func(o client.Object) []string { return []string{deploymentOf(o)} }),
-		indexer.IndexField(ctx, &v1alpha1.CacheTier{}, byChannel, func(o client.Object) []string { return []string{channelOf(o)} }),
+		indexer.IndexField(ctx, &corev1.Pod{}, byDeployment, func(o client.Object) []string {
+			return []string{deploymentOf(o)}
+		}),
+		indexer.IndexField(ctx, &v1alpha1.CacheTier{}, byChannel, func(o client.Object) []string {
+			return []string{channelOf(o)}
+		}),
 	)
 }
 
@@ -61,7 +65,10 @@ type dependencies struct {
 }
 
 func newDependencies() *dependencies {
-	return &dependencies{of: map[types.NamespacedName][]dependency{}, dependents: map[dependency]map[types.NamespacedName]bool{}}
+	return &dependencies{
+		of:         map[types.NamespacedName][]dependency{},
+		dependents: map[dependency]map[types.NamespacedName]bool{},
+	}
 }
 
 // note must come before the read, so that no change can fall between the two.
@@ -92,7 +99,8 @@ func (d *dependencies) handler(kind client.Object, nameOf func(client.Object) st
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		var requests []reconcile.Request
-		for dependent := range d.dependents[dependency{reflect.TypeOf(kind), types.NamespacedName{Namespace: changed.GetNamespace(), Name: nameOf(changed)}}] {
+		name := types.NamespacedName{Namespace: changed.GetNamespace(), Name: nameOf(changed)}
+		for dependent := range d.dependents[dependency{reflect.TypeOf(kind), name}] {
 			requests = append(requests, reconcile.Request{NamespacedName: dependent})
 		}
 		return requests

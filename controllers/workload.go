@@ -12,7 +12,8 @@ import (
 
 func (p *pass) podsOf(deployment string) []corev1.Pod {
 	var pods corev1.PodList
-	p.lookupErr = errors.Join(p.lookupErr, p.List(p.ctx, &pods, client.InNamespace(p.key.Namespace), client.MatchingFields{byDeployment: deployment}))
+	err := p.List(p.ctx, &pods, client.InNamespace(p.key.Namespace), client.MatchingFields{byDeployment: deployment})
+	p.lookupErr = errors.Join(p.lookupErr, err)
 	slices.SortFunc(pods.Items, func(a, b corev1.Pod) int { return strings.Compare(a.Name, b.Name) })
 	return slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool { return pod.DeletionTimestamp != nil })
 }
@@ -40,14 +41,15 @@ func (p *pass) workload(d *appsv1.Deployment, what string) finding {
 		}
 	}
 	for _, pod := range p.podsOf(d.Name) {
-		if f, troubled := trouble(&pod, what); troubled {
+		if f, troubled := podFailure(&pod, what); troubled {
 			return f
 		}
 	}
-	return wrong(reasonProgressing, "%s: %d of %d ready, %d up to date", what, d.Status.ReadyReplicas, *d.Spec.Replicas, d.Status.UpdatedReplicas)
+	return wrong(reasonProgressing, "%s: %d of %d ready, %d up to date",
+		what, d.Status.ReadyReplicas, *d.Spec.Replicas, d.Status.UpdatedReplicas)
 }
 
-func trouble(pod *corev1.Pod, what string) (finding, bool) {
+func podFailure(pod *corev1.Pod, what string) (finding, bool) {
 	for _, c := range pod.Status.Conditions {
 		if c.Type == corev1.PodScheduled && c.Reason == corev1.PodReasonUnschedulable {
 			return wrong(reasonUnschedulable, "no node takes the %s %s: %s", what, pod.Name, c.Message), true
@@ -57,11 +59,14 @@ func trouble(pod *corev1.Pod, what string) (finding, bool) {
 		waiting, last := c.State.Waiting, c.LastTerminationState.Terminated
 		switch {
 		case waiting != nil && strings.Contains(waiting.Reason, "Image"):
-			return wrong(reasonImagePull, "the image %q of the %s cannot be pulled; check its name, and imagePullSecrets in podTemplate", c.Image, what), true
+			return wrong(reasonImagePull,
+				"the image %q of the %s cannot be pulled; check its name, and imagePullSecrets in podTemplate",
+				c.Image, what), true
 		case waiting != nil && strings.HasPrefix(waiting.Reason, "CreateContainer"):
 			return wrong(reasonPodRefused, "the %s %s cannot start: %s", what, pod.Name, waiting.Message), true
 		case !c.Ready && c.State.Running == nil && last != nil:
-			return wrong(reasonCrashing, "the %s keeps ending (%s, exit code %d); see kubectl logs --previous %s", what, last.Reason, last.ExitCode, pod.Name), true
+			return wrong(reasonCrashing, "the %s keeps ending (%s, exit code %d); see kubectl logs --previous %s",
+				what, last.Reason, last.ExitCode, pod.Name), true
 		}
 	}
 	return finding{}, false

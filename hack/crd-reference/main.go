@@ -18,12 +18,14 @@ type schema = apiextensionsv1.JSONSchemaProps
 
 // notExpanded are Kubernetes's own types, and those that stand elsewhere on the page.
 var notExpanded = map[string]string{
-	"spec.resources": "ResourceRequirements", "spec.allowFrom": "NetworkPolicyPeer list", "status.conditions": "Condition list",
+	"spec.resources": "ResourceRequirements", "spec.allowFrom": "NetworkPolicyPeer list",
+	"status.conditions":    "Condition list",
 	"spec.levels[].memory": "as `spec.memory`", "spec.levels[].redis": "as `spec.redis`",
 }
 
 func main() {
-	fmt.Println("<!-- Generated from api/v1alpha1 by `make generate`. -->\n# Resource reference\n\nBoth kinds are namespaced, in `cachetier.dev/v1alpha1`. References stay inside the namespace.")
+	fmt.Println("<!-- Generated from api/v1alpha1 by `make generate`. -->\n# Resource reference\n\n" +
+		"Both kinds are namespaced, in `cachetier.dev/v1alpha1`. References stay inside the namespace.")
 	fmt.Println("A duration is written as `500ms`, `30s` or `1h30m`, and a size as `256Mi`.")
 	for _, path := range os.Args[1:] {
 		var definition apiextensionsv1.CustomResourceDefinition
@@ -32,7 +34,8 @@ func main() {
 			log.Fatal(err)
 		}
 		root := definition.Spec.Versions[0].Schema.OpenAPIV3Schema
-		fmt.Printf("\n## %s\n\n%s\n\n| Field | Type | Meaning |\n| --- | --- | --- |\n", definition.Spec.Names.Kind, root.Description)
+		fmt.Printf("\n## %s\n\n%s\n\n| Field | Type | Meaning |\n| --- | --- | --- |\n",
+			definition.Spec.Names.Kind, root.Description)
 		rules := rulesOf("", *root)
 		for _, part := range []string{"spec", "status"} {
 			rules = append(rules, rulesOf(part, root.Properties[part])...)

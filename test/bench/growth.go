@@ -10,7 +10,10 @@ import (
 
 func growth(t testenv.T, _ *results) {
 	testenv.Scoped(t, func(t testenv.T) {
-		table("Library hit, by keys", hitUnits, []contender{ourHits(t, "100,000", keyNames("key:", 100_000)), ourHits(t, "1,000,000", keyNames("key:", 1_000_000))})
+		table("Library hit, by keys", hitUnits, []contender{
+			ourHits(t, "100,000", keyNames("key:", 100_000)),
+			ourHits(t, "1,000,000", keyNames("key:", 1_000_000)),
+		})
 	})
 
 	o, redis := startOrigin(t), testenv.StartRedis(t)
@@ -36,7 +39,10 @@ func invalidations(t testenv.T, replicas int) contender {
 	for range replicas {
 		client := server.Client(t)
 		writer = closing(t, cachecore.Options[string]{
-			Store:   cachecore.Composite(cachecore.Memory(cachecore.MemoryOptions{}), cachecore.Redis(client, cachecore.RedisOptions{})),
+			Store: cachecore.Composite(
+				cachecore.Memory(cachecore.MemoryOptions{}),
+				cachecore.Redis(client, cachecore.RedisOptions{}),
+			),
 			Channel: cachecore.ChannelOptions{Client: client, Name: "c"},
 		})
 	}

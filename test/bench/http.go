@@ -55,7 +55,9 @@ func peer(t testenv.T, name, addr string, argv ...string) server {
 	p := testenv.NewProcess(t, argv...)
 	p.Start()
 	t.Cleanup(func() { _ = p.Stop() }) // a kill would leave its workers behind
-	testenv.Eventually(t, name, func() bool { return testenv.Request(http.MethodGet, "http://"+addr+"/1/", "").Status == http.StatusOK })
+	testenv.Eventually(t, name, func() bool {
+		return testenv.Request(http.MethodGet, "http://"+addr+"/1/", "").Status == http.StatusOK
+	})
 	return server{name, addr, p.PID()}
 }
 
@@ -70,21 +72,25 @@ http {
   proxy_cache_path cache keys_zone=cache:10m use_temp_path=off;
   server { listen %s backlog=4096; location / { proxy_pass http://%s; proxy_cache cache; proxy_cache_lock on; } }
 }`, user, addr, o.addr)
-	return peer(t, "nginx", addr, "/usr/sbin/nginx", "-p", dir, "-e", "stderr", "-c", testenv.WriteFile(t, "nginx.conf", config))
+	return peer(t, "nginx", addr,
+		"/usr/sbin/nginx", "-p", dir, "-e", "stderr", "-c", testenv.WriteFile(t, "nginx.conf", config))
 }
 
 func (o *origin) varnish(t testenv.T, _ string) server {
 	addr := testenv.FreeAddr(t)
-	return peer(t, "Varnish", addr, "/usr/sbin/varnishd", "-F", "-j", "none", "-T", "none", "-a", addr, "-b", o.addr, "-s", "malloc,256m", "-n", filepath.Join(t.TempDir(), "work"))
+	return peer(t, "Varnish", addr, "/usr/sbin/varnishd", "-F", "-j", "none", "-T", "none",
+		"-a", addr, "-b", o.addr, "-s", "malloc,256m", "-n", filepath.Join(t.TempDir(), "work"))
 }
 
 func (s server) hits(t testenv.T, size, connections int) contender {
 	url := fmt.Sprintf("http://%s/%d/", s.addr, size)
 	testenv.Request(http.MethodGet, url, "").Expect(t, http.StatusOK, "x")
 	return loaded(s.name, s.pid, func() (requests, rate, p99 float64) {
-		out := output("taskset", "-c", generatorCore, "wrk", "--latency", "-t1", "-c", strconv.Itoa(connections), "-d", span.String(), url)
+		out := output("taskset", "-c", generatorCore,
+			"wrk", "--latency", "-t1", "-c", strconv.Itoa(connections), "-d", span.String(), url)
 		testenv.Equal(t, s.name+" gave errors", strings.Contains(out, "Non-2xx"), false)
-		return number(find(`(\d+) requests in`, out)), number(find(`Requests/sec:\s+(\S+)`, out)), milliseconds(must(time.ParseDuration(find(`\s99%\s+(\S+)`, out))))
+		return number(find(`(\d+) requests in`, out)), number(find(`Requests/sec:\s+(\S+)`, out)),
+			milliseconds(must(time.ParseDuration(find(`\s99%\s+(\S+)`, out))))
 	})
 }
 
@@ -99,7 +105,8 @@ func httpHits(t testenv.T, r *results) {
 		for _, s := range servers {
 			contenders = append(contenders, s.hits(t, c.kib<<10, 64))
 		}
-		r.compare(comparison{fmt.Sprintf("HTTP hit, %d KiB, 64 connections", c.kib), serverUnits, false, c.target}, contenders...)
+		title := fmt.Sprintf("HTTP hit, %d KiB, 64 connections", c.kib)
+		r.compare(comparison{title, serverUnits, false, c.target}, contenders...)
 	}
 }
 
@@ -115,10 +122,12 @@ func (o *origin) herd(t testenv.T, name string, replicas []server, callers int) 
 		for i := range conns {
 			conns[i] = must(net.Dial("tcp", replicas[i%len(replicas)].addr))
 		}
-		request, before, began := fmt.Sprintf("GET /1024/%d HTTP/1.1\r\nHost: bench\r\n\r\n", coldURLs.Add(1)), o.loads.Load(), time.Now()
+		request := fmt.Sprintf("GET /1024/%d HTTP/1.1\r\nHost: bench\r\n\r\n", coldURLs.Add(1))
+		before, began := o.loads.Load(), time.Now()
 		statuses := testenv.Concurrently(callers, func(i int) int {
 			must(io.WriteString(conns[i], request))
-			response := must(http.ReadResponse(bufio.NewReader(conns[i]), nil)) //nolint:bodyclose // the connection is closed below
+			//nolint:bodyclose // the connection is closed below
+			response := must(http.ReadResponse(bufio.NewReader(conns[i]), nil))
 			must(io.Copy(io.Discard, response.Body))
 			return response.StatusCode
 		})()

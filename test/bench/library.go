@@ -86,14 +86,21 @@ func ourHits(t testenv.T, name string, keys []string) contender {
 	for _, key := range keys {
 		testenv.OK(t, c.Set(ctx, key, value100, time.Hour))
 	}
-	return reading(name, 1, zipf(keys), func(key string) bool { _, err := c.GetSet(ctx, key, noLoad, time.Hour); return err == nil })
+	return reading(name, 1, zipf(keys), func(key string) bool {
+		_, err := c.GetSet(ctx, key, noLoad, time.Hour)
+		return err == nil
+	})
 }
 
 func libraryHits(t testenv.T, r *results) {
 	const size = 100_000
 	keys := keyNames("key:", size)
-	o := otter.Must(&otter.Options[string, string]{MaximumSize: 2 * size, ExpiryCalculator: otter.ExpiryWriting[string, string](time.Hour)})
-	ri := must(ristretto.NewCache(&ristretto.Config[string, string]{NumCounters: 20 * size, MaxCost: 2 * size, BufferItems: 64, IgnoreInternalCost: true}))
+	o := otter.Must(&otter.Options[string, string]{
+		MaximumSize: 2 * size, ExpiryCalculator: otter.ExpiryWriting[string, string](time.Hour),
+	})
+	ri := must(ristretto.NewCache(&ristretto.Config[string, string]{
+		NumCounters: 20 * size, MaxCost: 2 * size, BufferItems: 64, IgnoreInternalCost: true,
+	}))
 	th := must(theine.NewBuilder[string, string](2 * size).Build())
 	st := sturdyc.New[string](2*size, 64, time.Hour, 10)
 	t.Cleanup(func() { o.StopAllGoroutines(); ri.Close(); th.Close() })
@@ -118,11 +125,18 @@ func twoLevels(t testenv.T, r *results) {
 	client := server.Client(t)
 	hotKeys, coldKeys := keyNames("hot:", hot), keyNames("cold:", cold)
 	ours := closing(t, cachecore.Options[string]{
-		Store: cachecore.Composite(cachecore.Memory(cachecore.MemoryOptions{MaxEntries: memoryEntries}), cachecore.Redis(client, cachecore.RedisOptions{Prefix: "ours"})),
+		Store: cachecore.Composite(
+			cachecore.Memory(cachecore.MemoryOptions{MaxEntries: memoryEntries}),
+			cachecore.Redis(client, cachecore.RedisOptions{Prefix: "ours"}),
+		),
 		Codec: cachecore.Raw[string](), Channel: cachecore.ChannelOptions{Client: client, Name: "ours"},
 	})
-	theirs := rediscache.New(&rediscache.Options{Redis: client, LocalCache: rediscache.NewTinyLFU(memoryEntries, time.Hour)})
-	aside := must(rueidisaside.NewClient(rueidisaside.ClientOption{ClientOption: rueidis.ClientOption{InitAddress: []string{server.Addr}, CacheSizeEachConn: memoryEntries * 500}}))
+	theirs := rediscache.New(&rediscache.Options{
+		Redis: client, LocalCache: rediscache.NewTinyLFU(memoryEntries, time.Hour),
+	})
+	aside := must(rueidisaside.NewClient(rueidisaside.ClientOption{ClientOption: rueidis.ClientOption{
+		InitAddress: []string{server.Addr}, CacheSizeEachConn: memoryEntries * 500,
+	}}))
 	t.Cleanup(aside.Close)
 
 	all, pipe := slices.Concat(hotKeys, coldKeys), client.Pipeline()
@@ -131,7 +145,9 @@ func twoLevels(t testenv.T, r *results) {
 	}
 	must(pipe.Exec(ctx))
 	for start := 0; start < len(all); start += 1000 {
-		must(ours.GetSetMany(ctx, all[start:start+1000], func(_ context.Context, loads []*cachecore.Load[string]) (map[string]string, error) {
+		must(ours.GetSetMany(ctx, all[start:start+1000], func(
+			_ context.Context, loads []*cachecore.Load[string],
+		) (map[string]string, error) {
 			values := map[string]string{}
 			for _, load := range loads {
 				values[load.Key] = value100
@@ -158,7 +174,10 @@ func twoLevels(t testenv.T, r *results) {
 		mixed(us, func(key string) error { _, err := ours.GetSet(ctx, key, noLoad, time.Hour); return err }),
 		mixed("go-redis/cache", func(key string) error {
 			var got string
-			return theirs.Once(&rediscache.Item{Key: key, Value: &got, TTL: time.Hour, Do: func(*rediscache.Item) (any, error) { return nil, errLoaded }})
+			return theirs.Once(&rediscache.Item{
+				Key: key, Value: &got, TTL: time.Hour,
+				Do: func(*rediscache.Item) (any, error) { return nil, errLoaded },
+			})
 		}),
 		mixed("rueidisaside", func(key string) error {
 			_, err := aside.Get(ctx, time.Hour, key, func(context.Context, string) (string, error) { return "", errLoaded })

@@ -38,7 +38,8 @@ func main() {
 			name string
 			run  func(testenv.T, *results)
 		}{
-			{"library", libraryHits}, {"two-levels", twoLevels}, {"http", httpHits}, {"resp-get", respGets}, {"resp-set", respSets},
+			{"library", libraryHits}, {"two-levels", twoLevels}, {"http", httpHits},
+			{"resp-get", respGets}, {"resp-set", respSets},
 			{"herd", herds}, {"memory", residentSize}, {"hit-ratio", hitRatios}, {"growth", growth},
 		} {
 			if chosen.MatchString(section.name) {

@@ -13,7 +13,8 @@ import (
 
 // benchmark runs redis-benchmark on 10,000 keys of 256 bytes.
 func benchmark(cores, addr, command string, requests, clients, pipeline int) (total, rate, p99 float64) {
-	out := output("taskset", "-c", cores, "redis-benchmark", "-p", testenv.Port(addr), "-a", testenv.Token, "--csv", "-t", command,
+	out := output("taskset", "-c", cores,
+		"redis-benchmark", "-p", testenv.Port(addr), "-a", testenv.Token, "--csv", "-t", command,
 		"-d", "256", "-r", "10000", "-n", strconv.Itoa(requests), "-c", strconv.Itoa(clients), "-P", strconv.Itoa(pipeline))
 	fields := strings.Split(find(`"`+command+`",(.*)`, out), ",")
 	return float64(requests), number(fields[0]), number(fields[5])
@@ -74,7 +75,8 @@ func respSets(t testenv.T, r *results) {
 			return []float64{float64(requests) / time.Since(began).Seconds(), max(p99s[0], p99s[len(p99s)/2], p99s[len(p99s)-1])}
 		}}
 	}
-	r.compare(comparison{"RESP SET, three replicas, 50 clients", serverUnits[1:], false, 0.2}, sets(us, 20_000, ours...), sets("redis-server", 100_000, plainRedis(t).Addr))
+	r.compare(comparison{"RESP SET, three replicas, 50 clients", serverUnits[1:], false, 0.2},
+		sets(us, 20_000, ours...), sets("redis-server", 100_000, plainRedis(t).Addr))
 }
 
 func residentSize(t testenv.T, r *results) {

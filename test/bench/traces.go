@@ -56,7 +56,8 @@ func hitRatios(t testenv.T, _ *results) {
 			replay(us, func(size int) func(string) bool {
 				c := closing(t, cachecore.Options[string]{Store: cachecore.Memory(cachecore.MemoryOptions{MaxEntries: size})})
 				return func(key string) bool {
-					return must(c.Fetch(ctx, key, func(context.Context, *cachecore.Load[string]) (string, error) { return "v", nil }, 0)).Source == cachecore.Hit
+					load := func(context.Context, *cachecore.Load[string]) (string, error) { return "v", nil }
+					return must(c.Fetch(ctx, key, load, 0)).Source == cachecore.Hit
 				}
 			}),
 			replay("otter", otterOn(nil)),

@@ -11,14 +11,16 @@ import (
 )
 
 func render(t *testing.T, args ...string) (string, error) {
-	out, err := exec.Command(filepath.Join(testenv.Tools(t), "bin/helm"), append([]string{"template", "r", "../../charts/cachetier"}, args...)...).CombinedOutput()
+	args = append([]string{"template", "r", "../../charts/cachetier"}, args...)
+	out, err := exec.Command(filepath.Join(testenv.Tools(t), "bin/helm"), args...).CombinedOutput()
 	return string(out), err
 }
 
 func TestTheChartKeepsItsCRDsAndGrantsNoWildcard(t *testing.T) {
 	out, err := render(t, "--set", "image.repository=example.test/c,image.tag=7,redis.image.tag=8.0")
 	testenv.OK(t, err)
-	testenv.Contains(t, out, "--cache-image=example.test/c:7", "--redis-image=redis:8.0", "aggregate-to-view", "aggregate-to-edit", "runAsUser")
+	testenv.Contains(t, out, "--cache-image=example.test/c:7", "--redis-image=redis:8.0",
+		"aggregate-to-view", "aggregate-to-edit", "runAsUser")
 	testenv.Equal(t, "kept CRDs", strings.Count(out, "helm.sh/resource-policy: keep"), 2)
 	testenv.Equal(t, "a wildcard", strings.Contains(out, "'*'") || strings.Contains(out, `"*"`), false)
 }
@@ -33,13 +35,15 @@ func TestConfinedToNamespacesTheChartHasNothingClusterWide(t *testing.T) {
 }
 
 func TestMonitoringIsOptional(t *testing.T) {
-	out, err := render(t, "--set", "monitoring.podMonitors=true,monitoring.alerts=true,monitoring.dashboard=true,monitoring.labels.release=prom")
+	out, err := render(t, "--set",
+		"monitoring.podMonitors=true,monitoring.alerts=true,monitoring.dashboard=true,monitoring.labels.release=prom")
 	testenv.OK(t, err)
 	testenv.Contains(t, out, `{"any":true}`, "alert: CacheTierRedisDown", "    grafana_dashboard:", "$__rate_interval")
 	testenv.Equal(t, "labelled objects", strings.Count(out, "release: prom"), 4)
 	out, err = render(t)
 	testenv.OK(t, err)
-	testenv.Equal(t, "on by default", strings.Contains(out, "monitoring.coreos.com") || strings.Contains(out, "grafana"), false)
+	testenv.Equal(t, "on by default",
+		strings.Contains(out, "monitoring.coreos.com") || strings.Contains(out, "grafana"), false)
 }
 
 func TestTheSchemaRefusesAMisspeltValue(t *testing.T) {

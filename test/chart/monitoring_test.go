@@ -33,8 +33,10 @@ func TestEveryQueryFindsDataInARealPrometheus(t *testing.T) {
 	defer origin.Close()
 	r := podtest.Start(t, podtest.Composite(testenv.StartRedis(t).Addr), "ttl: 1h", "origin: {url: '"+origin.URL+"'}")
 	addr := testenv.FreeAddr(t)
-	config := fmt.Sprintf("scrape_configs: [{job_name: tiers, scrape_interval: 200ms, static_configs: [{targets: ['%s'], labels: {namespace: default}}]}]", r.Addrs.Metrics)
-	testenv.NewProcess(t, "prometheus", "--config.file", testenv.WriteFile(t, "prometheus.yaml", config), "--web.listen-address", addr, "--storage.tsdb.path", t.TempDir()).Start()
+	config := fmt.Sprintf("scrape_configs: [{job_name: tiers, scrape_interval: 200ms, "+
+		"static_configs: [{targets: ['%s'], labels: {namespace: default}}]}]", r.Addrs.Metrics)
+	testenv.NewProcess(t, "prometheus", "--config.file", testenv.WriteFile(t, "prometheus.yaml", config),
+		"--web.listen-address", addr, "--storage.tsdb.path", t.TempDir()).Start()
 
 	var dashboard struct {
 		Panels []struct{ Targets []struct{ Expr string } }
@@ -43,7 +45,8 @@ func TestEveryQueryFindsDataInARealPrometheus(t *testing.T) {
 	queries := regexp.MustCompile(`cachetier_\w+`).FindAllString(string(chartFile(t, "alerts.yaml")), -1)
 	for _, panel := range dashboard.Panels {
 		for _, target := range panel.Targets {
-			queries = append(queries, strings.NewReplacer("$namespace", "default", "$tier", "t", "$__rate_interval", "1m").Replace(target.Expr))
+			variables := strings.NewReplacer("$namespace", "default", "$tier", "t", "$__rate_interval", "1m")
+			queries = append(queries, variables.Replace(target.Expr))
 		}
 	}
 	testenv.Equal(t, "there are queries", len(queries) > 15, true)

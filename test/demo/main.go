@@ -37,7 +37,8 @@ func locally(t testenv.T) {
 	origin, redis := story.StartOrigin(t, "127.0.0.1:0"), testenv.StartRedis(t)
 	var replicas []string
 	for range 3 {
-		replicas = append(replicas, testenv.StartReplica(t, strings.Replace(string(manifest), "catalog-api:8080", origin.Addr, 1), redis.Addr).Proxy)
+		local := strings.Replace(string(manifest), "catalog-api:8080", origin.Addr, 1)
+		replicas = append(replicas, testenv.StartReplica(t, local, redis.Addr).Proxy)
 	}
 	origin.Tell(t, replicas, testenv.Token)
 }

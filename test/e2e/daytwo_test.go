@@ -47,7 +47,9 @@ func traffic(t *testing.T, n kube.Namespace, tier string, token func() string, s
 		return nil
 	}}
 	for _, keepAlive := range []bool{true, false} {
-		client := &http.Client{Timeout: testenv.Patience, Transport: &http.Transport{TLSClientConfig: secure, DisableKeepAlives: !keepAlive}}
+		client := &http.Client{
+			Timeout: testenv.Patience, Transport: &http.Transport{TLSClientConfig: secure, DisableKeepAlives: !keepAlive},
+		}
 		attempts = append(attempts, func(i int) error {
 			key, value := fmt.Sprint(api, "/v1/keys/", keepAlive), fmt.Sprintf("<%d>", i)
 			return cmp.Or(
@@ -63,7 +65,8 @@ func TestDayTwoFailsNoRequest(t *testing.T) {
 	n := namespace(t, "day-two")
 	startOrigin(t, n, "origin-one")
 	startOrigin(t, n, "origin-two")
-	n.Apply(testenv.Tier("web", "type: Composite", "levels: [{memory: {maxSize: 16Mi}}, {redis: {}}]", "origin: {url: 'http://origin-one:8080'}"))
+	n.Apply(testenv.Tier("web", "type: Composite", "levels: [{memory: {maxSize: 16Mi}}, {redis: {}}]",
+		"origin: {url: 'http://origin-one:8080'}"))
 	n.AwaitReady("cache/web")
 	token := n.Token("web")
 	stop := steadyLoad(t, traffic(t, n, "web", func() string { return token }, nil)...)
@@ -78,7 +81,8 @@ func TestDayTwoFailsNoRequest(t *testing.T) {
 	patch(n, "web", `{"ttl":"1h","origin":{"url":"http://origin-two:8080"}}`)
 	settle("changing the spec", 2)
 	for i := range 50 {
-		testenv.Request(http.MethodGet, fmt.Sprint("http://", n.Service("web", "8080"), "/", i), "").Expect(t, 200, "origin-two")
+		testenv.Request(http.MethodGet, fmt.Sprint("http://", n.Service("web", "8080"), "/", i), "").
+			Expect(t, 200, "origin-two")
 	}
 
 	n.Kubectl("autoscale", "cache/web", "--min=3", "--max=4")
@@ -98,7 +102,8 @@ func TestDayTwoFailsNoRequest(t *testing.T) {
 	}
 
 	kube.Install(t, "image.tag=next")
-	n.Kubectl("wait", "deployment/web", "--for=jsonpath={.spec.template.spec.containers[0].image}=localhost/cachetier:next", "--timeout=2m")
+	n.Kubectl("wait", "deployment/web",
+		"--for=jsonpath={.spec.template.spec.containers[0].image}=localhost/cachetier:next", "--timeout=2m")
 	n.Kubectl("rollout", "status", "deployment/web", "--timeout=2m")
 	settle("upgrading the chart", 2)
 
@@ -128,8 +133,10 @@ func TestRotationsFailNoRequest(t *testing.T) {
 	first, second := testenv.NewCertificate(t, "first"), testenv.NewCertificate(t, "second")
 	secret("cert", fmt.Sprintf("tls.crt: %q, tls.key: %q", first.Cert, first.Key))
 	secret("login", "password: wrong")
-	n.Apply(testenv.Tier("secure", "type: Composite", "tls: {secretRef: {name: cert}}", "auth: {overlap: 25s}", "origin: {url: 'http://origin:8080'}",
-		fmt.Sprintf("levels: [{memory: {}}, {redis: {external: {addresses: ['%s'], credentialsSecretRef: {name: login}}}}]", net.JoinHostPort(kube.NodeIP(), testenv.Port(server.Addr)))))
+	n.Apply(testenv.Tier("secure", "type: Composite", "tls: {secretRef: {name: cert}}", "auth: {overlap: 25s}",
+		"origin: {url: 'http://origin:8080'}",
+		fmt.Sprintf("levels: [{memory: {}}, {redis: {external: {addresses: ['%s'], credentialsSecretRef: {name: login}}}}]",
+			net.JoinHostPort(kube.NodeIP(), testenv.Port(server.Addr)))))
 	testenv.Contains(t, awaitReason(n, "cache/secure", "Ready", "AuthenticationFailed"), "refused the password")
 	if ready := n.Get("cache/secure", "{.status.readyReplicas}"); ready != "0" {
 		t.Fatalf("%s pods are ready without their channel", ready)
@@ -158,7 +165,8 @@ func TestRotationsFailNoRequest(t *testing.T) {
 	n.Kubectl("annotate", "cache/secure", "cachetier.dev/rotate-token=1")
 	testenv.Eventually(t, "a new token in the binding", func() bool { return n.Token("secure") != oldToken })
 	token.Store(new(n.Token("secure")))
-	client, url := &http.Client{Transport: &http.Transport{TLSClientConfig: trust}}, "https://"+n.Service("secure", "8081")+"/v1/keys/resp"
+	client := &http.Client{Transport: &http.Transport{TLSClientConfig: trust}}
+	url := "https://" + n.Service("secure", "8081") + "/v1/keys/resp"
 	testenv.RequestWith(client, http.MethodGet, url, "", bearer(oldToken)).Expect(t, 200, "")
 	testenv.Eventually(t, "the previous token to end", func() bool {
 		return testenv.RequestWith(client, http.MethodGet, url, "", bearer(oldToken)).Status == 401
@@ -168,7 +176,8 @@ func TestRotationsFailNoRequest(t *testing.T) {
 		t.Errorf("the pods changed from %s to %s", pods, after)
 	}
 
-	visible := n.Kubectl("get", "cache,deployments,pods,services,configmaps,events", "-o", "yaml") + n.Kubectl("logs", "-l", "cachetier.dev/tier=secure", "--tail=-1") +
+	visible := n.Kubectl("get", "cache,deployments,pods,services,configmaps,events", "-o", "yaml") +
+		n.Kubectl("logs", "-l", "cachetier.dev/tier=secure", "--tail=-1") +
 		kube.Namespace{T: t, Name: kube.OperatorNamespace}.Kubectl("logs", "deployment/cachetier-operator")
 	for _, hidden := range []string{oldToken, *token.Load(), "first-password", "second-password", "PRIVATE KEY"} {
 		if strings.Contains(visible, hidden) {
@@ -181,5 +190,6 @@ func TestRotationsFailNoRequest(t *testing.T) {
 	for _, pod := range n.Pods("secure", "9090") {
 		testenv.Request(http.MethodGet, "http://"+pod+"/readyz", "").Expect(t, 200, "ok")
 	}
-	testenv.RequestWith(client, http.MethodGet, "https://"+n.Service("secure", "8080")+"/cold", "").Expect(t, 200, "origin")
+	testenv.RequestWith(client, http.MethodGet, "https://"+n.Service("secure", "8080")+"/cold", "").
+		Expect(t, 200, "origin")
 }

@@ -18,7 +18,8 @@ func TestABadImageDoesNotBlockTheRolloutThatFixesIt(t *testing.T) {
 	n := namespace(t, "images")
 	n.Apply(testenv.Tier("t", "type: Redis", "replicas: 1", "redis: {managed: {image: 'localhost/absent:1'}}",
 		"podTemplate: {spec: {containers: [{name: cache, image: 'localhost/absent:2'}]}}"))
-	testenv.Contains(t, awaitReason(n, "cache/t", "RedisReady", "ImagePullFailed"), "localhost/absent:1", "cannot be pulled")
+	testenv.Contains(t, awaitReason(n, "cache/t", "RedisReady", "ImagePullFailed"),
+		"localhost/absent:1", "cannot be pulled")
 	testenv.Contains(t, awaitReason(n, "cache/t", "PodsReady", "ImagePullFailed"), "localhost/absent:2")
 	n.Apply(testenv.Tier("t", "type: Redis", "replicas: 1"))
 	n.AwaitReady("cache/t")
@@ -50,11 +51,14 @@ func TestTheOperatorWorksWithRolesOnly(t *testing.T) {
 	inside, outside := namespace(t, "inside"), namespace(t, "outside")
 	kube.Install(t, "namespaces={inside}", "replicas=2")
 	t.Cleanup(func() { kube.Install(t) })
-	if grants := inside.Kubectl("get", "clusterroles,clusterrolebindings", "-o", "name"); strings.Contains(grants, "cachetier") {
+	grants := inside.Kubectl("get", "clusterroles,clusterrolebindings", "-o", "name")
+	if strings.Contains(grants, "cachetier") {
 		t.Fatalf("cluster-wide grants remain:\n%s", grants)
 	}
 	operator := kube.Namespace{T: t, Name: kube.OperatorNamespace}
-	testenv.Eventually(t, "the earlier operator to go", func() bool { return len(strings.Fields(operator.Kubectl("get", "pods", "-o", "name"))) == 2 })
+	testenv.Eventually(t, "the earlier operator to go", func() bool {
+		return len(strings.Fields(operator.Kubectl("get", "pods", "-o", "name"))) == 2
+	})
 	tier := testenv.Tier("t", "type: Redis", "replicas: 1")
 	outside.Apply(tier)
 	inside.Apply(tier)
@@ -81,7 +85,8 @@ func TestKustomizeInstalls(t *testing.T) {
 	// Client-side, which a CRD that is too large would break.
 	kube.Run(t, "", "kubectl", "apply", "-k", overlay)
 	t.Cleanup(func() {
-		kube.Run(t, "", "kubectl", "delete", "-n", kube.OperatorNamespace, "deployment,serviceaccount,clusterrole,clusterrolebinding", "cachetier-operator")
+		kube.Run(t, "", "kubectl", "delete", "-n", kube.OperatorNamespace,
+			"deployment,serviceaccount,clusterrole,clusterrolebinding", "cachetier-operator")
 		kube.Run(t, "", "kubectl", "delete", "-n", kube.OperatorNamespace, "role,rolebinding", "cachetier-leader-election")
 		kube.Run(t, "", "kubectl", "delete", "clusterrole", "cachetier-view", "cachetier-edit")
 		kube.Install(t)

@@ -25,8 +25,10 @@ func TestTheMainJob(t *testing.T) {
 	t.Logf("a Composite tier was Ready %s after apply", time.Since(began).Round(100*time.Millisecond))
 	n.Kubectl("apply", "-f", "config/samples")
 	n.AwaitReady("cache,invalidationchannels", "--all")
-	account := kube.Namespace{T: t, Name: kube.OperatorNamespace}.Get("deployment/cachetier-operator", "{.spec.template.spec.serviceAccountName}")
-	t.Logf("1. the operator runs as %s, and every type is Ready under the restricted level:\n%s", account, n.Kubectl("get", "cache"))
+	account := kube.Namespace{T: t, Name: kube.OperatorNamespace}.
+		Get("deployment/cachetier-operator", "{.spec.template.spec.serviceAccountName}")
+	t.Logf("1. the operator runs as %s, and every type is Ready under the restricted level:\n%s",
+		account, n.Kubectl("get", "cache"))
 
 	t.Log("2 and 3. a herd on three Composite pods, and a PURGE on one:")
 	origin.Tell(t, n.Pods("catalog", "8080"), n.Token("catalog"))
@@ -42,21 +44,27 @@ func TestTheMainJob(t *testing.T) {
 	}
 	testenv.Request(http.MethodGet, "http://"+n.Service("live", "8080")+"/now", "").Expect(t, 200, "/now")
 
-	redis := n.Kubectl("get", "deployments", "-l", "app.kubernetes.io/instance=catalog,app.kubernetes.io/component=redis", "-o", "jsonpath={.items[0].metadata.name}")
+	redis := n.Kubectl("get", "deployments",
+		"-l", "app.kubernetes.io/instance=catalog,app.kubernetes.io/component=redis",
+		"-o", "jsonpath={.items[0].metadata.name}")
 	cli := func(args ...string) string {
 		return n.Kubectl(append([]string{"exec", "deployment/" + redis, "--", "redis-cli", "--no-auth-warning"}, args...)...)
 	}
 	testenv.Contains(t, cli("ping"), "NOAUTH")
-	testenv.Contains(t, cli("-a", n.Secret(redis, "password"), "config", "get", "maxmemory", "maxmemory-policy", "appendonly"), "268435456", "allkeys-lru", "appendonly\nno")
+	settings := cli("-a", n.Secret(redis, "password"), "config", "get", "maxmemory", "maxmemory-policy", "appendonly")
+	testenv.Contains(t, settings, "268435456", "allkeys-lru", "appendonly\nno")
 	testenv.Contains(t, cli("-u", n.Secret("catalog-binding", "uri"), "set", "through", "the binding"), "OK")
 
 	n.Kubectl("wait", "cache/catalog", "--for=jsonpath={.status.stats.loads}=2", "--timeout=1m")
-	testenv.Contains(t, n.Kubectl("describe", "cache", "catalog"), "memory 256Mi", "(managed)", "Herd Protection:", "Tier", "http://catalog.shop.svc:8080", "Hit Ratio:", "Loads Saved:", "Normal  Ready")
+	testenv.Contains(t, n.Kubectl("describe", "cache", "catalog"),
+		"memory 256Mi", "(managed)", "Herd Protection:", "Tier",
+		"http://catalog.shop.svc:8080", "Hit Ratio:", "Loads Saved:", "Normal  Ready")
 	n.Kubectl("wait", "invalidationchannel/prices", "--for=jsonpath={.status.subscribers}=2", "--timeout=1m")
 	testenv.Contains(t, n.Get("invalidationchannel/prices", "{.status.tiers}"), "checkout")
 
 	owned := func() []string {
-		return strings.Fields(n.Kubectl("get", "deployments,replicasets,pods,services,secrets,configmaps,poddisruptionbudgets,networkpolicies",
+		return strings.Fields(n.Kubectl("get",
+			"deployments,replicasets,pods,services,secrets,configmaps,poddisruptionbudgets,networkpolicies",
 			"-l", "app.kubernetes.io/managed-by=cachetier", "-o", "name"))
 	}
 	before := len(owned())

@@ -34,21 +34,27 @@ func TestAPodFedTenTimesItsMaxSizeIsNotKilled(t *testing.T) {
 	n, large := namespace(t, "memory-"+strings.ToLower(rand.Text()[:5])), bytes.Repeat([]byte("x"), largeValue)
 	serveBody(t, n, "large", large)
 	const origin = "origin: {url: 'http://large:8080'}"
-	n.Apply(testenv.Tier("alone", "type: Memory", "replicas: 1", "memory: {maxSize: 32Mi}", "invalidation: {mode: None}", origin) +
-		testenv.Tier("stacked", "type: Composite", "replicas: 1", "levels: [{memory: {maxSize: 32Mi}}, {redis: {managed: {maxSize: 2Gi}}}]", origin))
+	n.Apply(testenv.Tier("alone", "type: Memory", "replicas: 1", "memory: {maxSize: 32Mi}",
+		"invalidation: {mode: None}", origin) +
+		testenv.Tier("stacked", "type: Composite", "replicas: 1",
+			"levels: [{memory: {maxSize: 32Mi}}, {redis: {managed: {maxSize: 2Gi}}}]", origin))
 	n.AwaitReady("cache", "--all")
 	t.Log("limit and GOMEMLIMIT:", n.Get("deployment/alone", "{..limits.memory} {..env[0].value}"))
 	for _, tier := range []string{"alone", "stacked"} {
-		p := fedPod{t: t, tier: tier, resp: n.Pods(tier, "6379")[0], api: n.Pods(tier, "8081")[0], proxy: n.Pods(tier, "8080")[0], token: n.Token(tier), proc: procOf(n, tier)}
+		p := measuredPod{
+			t: t, tier: tier, token: n.Token(tier), proc: procOf(n, tier),
+			resp: n.Pods(tier, "6379")[0], api: n.Pods(tier, "8081")[0], proxy: n.Pods(tier, "8080")[0],
+		}
 		if tier == "alone" {
 			p.commands("tiny SETs", 2, 1000, large[:100], "SET")
 		}
 		p.commands("large SETs", largeClients, 1, large, "SET")
 		p.commands("large GETs", largeClients, 1, large, "GET")
-		p.feed("large PUTs", largeClients, largeValue, func(key string) error {
-			return failureOf(testenv.Request(http.MethodPut, "http://"+p.api+"/v1/keys/"+key, string(large), bearer(p.token)), 204)
+		p.overfill("large PUTs", largeClients, largeValue, func(key string) error {
+			url := "http://" + p.api + "/v1/keys/" + key
+			return failureOf(testenv.Request(http.MethodPut, url, string(large), bearer(p.token)), 204)
 		})
-		p.feed("large pages", largeClients, largeValue, func(key string) error {
+		p.overfill("large pages", largeClients, largeValue, func(key string) error {
 			return failureOf(testenv.Request(http.MethodGet, "http://"+p.proxy+"/"+key, ""), 200)
 		})
 		if tier == "stacked" {
@@ -58,7 +64,7 @@ func TestAPodFedTenTimesItsMaxSizeIsNotKilled(t *testing.T) {
 	testenv.Equal(t, "restarts", n.Kubectl("get", "pods", "-o", "jsonpath={..restartCount}"), "0 0 0")
 }
 
-type fedPod struct {
+type measuredPod struct {
 	t                             *testing.T
 	tier, resp, api, proxy, token string
 	// proc is the process's folder in /proc.
@@ -78,7 +84,7 @@ func procOf(n kube.Namespace, tier string) string {
 }
 
 // logPeak logs the peak resident size since its last call. That includes the program's own file.
-func (p fedPod) logPeak(after string) {
+func (p measuredPod) logPeak(after string) {
 	status, err := os.ReadFile(p.proc + "/status")
 	peak := regexp.MustCompile(`VmHWM:\s+(\d+)`).FindSubmatch(status)
 	if peak == nil {
@@ -96,8 +102,8 @@ func failureOf(r testenv.Response, want int) error {
 	return nil
 }
 
-// feed sends ten times maxSize, in steps of that many bytes.
-func (p fedPod) feed(name string, clients, step int, send func(key string) error) {
+// overfill sends ten times maxSize, in steps of that many bytes.
+func (p measuredPod) overfill(name string, clients, step int, send func(key string) error) {
 	failures := testenv.Concurrently(clients, func(client int) (err error) {
 		for i := 0; i*step*clients < 10*maxSize && err == nil; i++ {
 			err = send(fmt.Sprint(client, "-", i))
@@ -109,10 +115,12 @@ func (p fedPod) feed(name string, clients, step int, send func(key string) error
 }
 
 // commands leaves its connections open and idle, as a client's pool would.
-func (p fedPod) commands(name string, clients, batch int, value []byte, command string) {
-	client := redis.NewClient(&redis.Options{Addr: p.resp, Password: p.token, ReadTimeout: testenv.Patience, MaxRetries: -1, PipelinePoolSize: clients})
+func (p measuredPod) commands(name string, clients, batch int, value []byte, command string) {
+	client := redis.NewClient(&redis.Options{
+		Addr: p.resp, Password: p.token, ReadTimeout: testenv.Patience, MaxRetries: -1, PipelinePoolSize: clients,
+	})
 	p.t.Cleanup(func() { _ = client.Close() })
-	p.feed(name, clients, batch*len(value), func(key string) error {
+	p.overfill(name, clients, batch*len(value), func(key string) error {
 		ctx, pipe := context.Background(), client.Pipeline()
 		for i := range batch {
 			if command == "SET" {
@@ -129,7 +137,7 @@ func (p fedPod) commands(name string, clients, batch int, value []byte, command 
 }
 
 // stallReaders asks for more values from Redis than the pod's limit holds, and takes none of them.
-func (p fedPod) stallReaders() {
+func (p measuredPod) stallReaders() {
 	var hangUps []func() error
 	refused := ""
 	for i := 0; i < 4*largeClients && refused == ""; i++ {
@@ -149,5 +157,7 @@ func (p fedPod) stallReaders() {
 	for _, hangUp := range hangUps {
 		testenv.OK(p.t, hangUp())
 	}
-	testenv.Eventually(p.t, "large values to be served again", func() bool { return testenv.Request(http.MethodGet, url+refused, "", bearer(p.token)).Status == 200 })
+	testenv.Eventually(p.t, "large values to be served again", func() bool {
+		return testenv.Request(http.MethodGet, url+refused, "", bearer(p.token)).Status == 200
+	})
 }

@@ -147,5 +147,6 @@ func AwaitPort(t T, addr string) {
 func Tools(t T) string {
 	home, err := os.UserHomeDir()
 	OK(t, err)
-	return cmp.Or(os.Getenv("TOOLS"), filepath.Join(cmp.Or(os.Getenv("XDG_CACHE_HOME"), filepath.Join(home, ".cache")), "cachetier/tools"))
+	cache := cmp.Or(os.Getenv("XDG_CACHE_HOME"), filepath.Join(home, ".cache"))
+	return cmp.Or(os.Getenv("TOOLS"), filepath.Join(cache, "cachetier/tools"))
 }

@@ -46,7 +46,8 @@ func startServer(t T, before, after []string) *Redis {
 	if secure, ok := t.(overTLS); ok {
 		r.tls = Trusting(secure.certificate)
 		cert, key := WriteFile(t, "cert", secure.certificate.Cert), WriteFile(t, "key", secure.certificate.Key)
-		argv = append(argv, "--port", "0", "--tls-port", Port(addr), "--tls-cert-file", cert, "--tls-key-file", key, "--tls-ca-cert-file", cert,
+		argv = append(argv, "--port", "0", "--tls-port", Port(addr),
+			"--tls-cert-file", cert, "--tls-key-file", key, "--tls-ca-cert-file", cert,
 			"--tls-auth-clients", "no", "--tls-replication", "yes", "--tls-cluster", "yes")
 	}
 	r.Process = NewProcess(t, append(argv, after...)...)
@@ -74,7 +75,9 @@ func (r *Redis) Client(t T) *redis.Client { return newClient(t, r.Addr, r.tls) }
 func Client(t T, addr string) *redis.Client { return newClient(t, addr, nil) }
 
 func newClient(t T, addr string, config *tls.Config) *redis.Client {
-	return closing(t, redis.NewClient(&redis.Options{Addr: addr, TLSConfig: config, ContextTimeoutEnabled: true, DialerRetries: 1}))
+	return closing(t, redis.NewClient(&redis.Options{
+		Addr: addr, TLSConfig: config, ContextTimeoutEnabled: true, DialerRetries: 1,
+	}))
 }
 
 func closing[C redis.UniversalClient](t T, client C) C {
@@ -105,7 +108,8 @@ func StartSentinel(t T) *Sentinel {
 	replica := StartRedis(t, "--replicaof", "127.0.0.1", Port(master.Addr))
 	awaitReplication(t, replica)
 	config := filepath.Join(t.TempDir(), "sentinel.conf")
-	text := fmt.Sprintf("sentinel monitor %[1]s 127.0.0.1 %[2]s 1\nsentinel failover-timeout %[1]s 5000\n", MasterName, Port(master.Addr))
+	text := fmt.Sprintf("sentinel monitor %[1]s 127.0.0.1 %[2]s 1\nsentinel failover-timeout %[1]s 5000\n",
+		MasterName, Port(master.Addr))
 	if err := os.WriteFile(config, []byte(text), 0o600); err != nil {
 		t.Fatal(err)
 	}
@@ -131,9 +135,13 @@ func (s *Sentinel) Failover(t T) {
 	t.Helper()
 	ctx, sentinel := context.Background(), redis.NewSentinelClient(&redis.Options{Addr: s.Addr})
 	defer func() { _ = sentinel.Close() }()
-	Eventually(t, "the sentinel to accept a failover", func() bool { return sentinel.Failover(ctx, MasterName).Err() == nil })
+	Eventually(t, "the sentinel to accept a failover", func() bool {
+		return sentinel.Failover(ctx, MasterName).Err() == nil
+	})
 	s.Servers[0], s.Servers[1] = s.Servers[1], s.Servers[0]
-	Eventually(t, "the failover to end", func() bool { return sentinel.Master(ctx, MasterName).Val()["port"] == Port(s.Servers[0].Addr) })
+	Eventually(t, "the failover to end", func() bool {
+		return sentinel.Master(ctx, MasterName).Val()["port"] == Port(s.Servers[0].Addr)
+	})
 	// The sentinel would do this too, some ten seconds later.
 	must(t, s.Servers[1].Client(t).ReplicaOf(ctx, "127.0.0.1", Port(s.Servers[0].Addr)))
 	awaitReplication(t, s.Servers[1])
@@ -158,7 +166,9 @@ func StartCluster(t T) *Cluster {
 	}
 	for _, server := range c.Servers {
 		client := server.Client(t)
-		Eventually(t, "the cluster to form", func() bool { return strings.Contains(client.ClusterInfo(ctx).Val(), "cluster_state:ok") })
+		Eventually(t, "the cluster to form", func() bool {
+			return strings.Contains(client.ClusterInfo(ctx).Val(), "cluster_state:ok")
+		})
 	}
 	return c
 }

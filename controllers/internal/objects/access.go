@@ -31,7 +31,10 @@ func Endpoints(p *plan.Plan) v1alpha1.Endpoints {
 	if p.TLS {
 		http, redis = "https://", "rediss://"
 	}
-	endpoints := v1alpha1.Endpoints{API: http + plan.Address(host, plan.APIPort), RESP: redis + plan.Address(host, plan.RESPPort)}
+	endpoints := v1alpha1.Endpoints{
+		API:  http + plan.Address(host, plan.APIPort),
+		RESP: redis + plan.Address(host, plan.RESPPort),
+	}
 	if p.Origin != nil {
 		endpoints.Proxy = http + plan.Address(host, plan.ProxyPort)
 	}
@@ -45,7 +48,8 @@ func Binding(tier *v1alpha1.CacheTier, p *plan.Plan, token, authority string) *c
 	// With the user left out, redis-cli logs in as the user "".
 	uri.User = url.UserPassword("default", token)
 	s := secret(cacheMeta(tier, BindingName(tier.Name)), map[string]string{
-		"type": "redis", "provider": "cachetier", "host": uri.Hostname(), "port": uri.Port(), "password": token, "uri": uri.String(),
+		"type": "redis", "provider": "cachetier", "host": uri.Hostname(), "port": uri.Port(),
+		"password": token, "uri": uri.String(),
 		"ssl": strconv.FormatBool(p.TLS), "ca.crt": authority, "api-url": endpoints.API, "proxy-url": endpoints.Proxy,
 	})
 	s.Type = "servicebinding.io/redis"
@@ -71,13 +75,18 @@ func NetworkPolicy(tier *v1alpha1.CacheTier) *networkingv1.NetworkPolicy {
 	tcp := func(ports ...port) []networkingv1.NetworkPolicyPort {
 		var list []networkingv1.NetworkPolicyPort
 		for _, p := range ports {
-			list = append(list, networkingv1.NetworkPolicyPort{Protocol: new(corev1.ProtocolTCP), Port: new(intstr.FromInt32(p.number))})
+			list = append(list, networkingv1.NetworkPolicyPort{
+				Protocol: new(corev1.ProtocolTCP), Port: new(intstr.FromInt32(p.number)),
+			})
 		}
 		return list
 	}
 	return &networkingv1.NetworkPolicy{ObjectMeta: cacheMeta(tier, tier.Name), Spec: networkingv1.NetworkPolicySpec{
 		PodSelector: metav1.LabelSelector{MatchLabels: CacheSelector(tier.Name)},
 		PolicyTypes: []networkingv1.PolicyType{networkingv1.PolicyTypeIngress},
-		Ingress:     []networkingv1.NetworkPolicyIngressRule{{From: tier.Spec.AllowFrom, Ports: tcp(dataPorts...)}, {Ports: tcp(metricsPort)}},
+		Ingress: []networkingv1.NetworkPolicyIngressRule{
+			{From: tier.Spec.AllowFrom, Ports: tcp(dataPorts...)},
+			{Ports: tcp(metricsPort)},
+		},
 	}}
 }

@@ -38,7 +38,9 @@ func cacheMeta(tier *v1alpha1.CacheTier, name string) metav1.ObjectMeta {
 }
 
 // CacheDeployment runs a tier's pods. Its error is a *plan.Problem.
-func (p Platform) CacheDeployment(tier *v1alpha1.CacheTier, resolved *plan.Plan, restartDigest string) (*appsv1.Deployment, error) {
+func (p Platform) CacheDeployment(
+	tier *v1alpha1.CacheTier, resolved *plan.Plan, restartDigest string,
+) (*appsv1.Deployment, error) {
 	config, err := json.Marshal(resolved)
 	if err != nil {
 		return nil, err
@@ -49,15 +51,11 @@ func (p Platform) CacheDeployment(tier *v1alpha1.CacheTier, resolved *plan.Plan,
 		Ports: containerPorts(cachePorts...), Resources: cacheResources(tier.Spec.Resources, resolved),
 		ReadinessProbe: probe("/readyz", 1, 5), LivenessProbe: probe("/healthz", 10, 6),
 		VolumeMounts: []corev1.VolumeMount{{Name: "cachetier", MountPath: plan.MountPath, ReadOnly: true}},
-	}, corev1.Volume{Name: "cachetier", VolumeSource: corev1.VolumeSource{Projected: &corev1.ProjectedVolumeSource{Sources: []corev1.VolumeProjection{
-		{DownwardAPI: &corev1.DownwardAPIProjection{Items: []corev1.DownwardAPIVolumeFile{
-			{Path: plan.File, FieldRef: &corev1.ObjectFieldSelector{APIVersion: "v1", FieldPath: "metadata.annotations['" + PlanAnnotation + "']"}},
-		}}},
-		{Secret: &corev1.SecretProjection{LocalObjectReference: corev1.LocalObjectReference{Name: CredentialsName(tier.Name)}}},
-	}}}})
+	}, planAndCredentials(tier.Name))
 	for _, key := range []string{corev1.LabelHostname, corev1.LabelTopologyZone} {
 		pod.TopologySpreadConstraints = append(pod.TopologySpreadConstraints, corev1.TopologySpreadConstraint{
-			MaxSkew: 1, TopologyKey: key, WhenUnsatisfiable: corev1.ScheduleAnyway, LabelSelector: &metav1.LabelSelector{MatchLabels: selector},
+			MaxSkew: 1, TopologyKey: key, WhenUnsatisfiable: corev1.ScheduleAnyway,
+			LabelSelector: &metav1.LabelSelector{MatchLabels: selector},
 		})
 	}
 	annotations := map[string]string{PlanAnnotation: string(config), restartAnnotation: restartDigest}
@@ -66,15 +64,34 @@ func (p Platform) CacheDeployment(tier *v1alpha1.CacheTier, resolved *plan.Plan,
 		return nil, err
 	}
 	d.Spec.Replicas = tier.Spec.Replicas
-	d.Spec.Strategy = appsv1.DeploymentStrategy{Type: appsv1.RollingUpdateDeploymentStrategyType, RollingUpdate: &appsv1.RollingUpdateDeployment{
-		MaxUnavailable: new(intstr.FromInt32(0)), MaxSurge: new(intstr.FromString("25%")),
-	}}
+	d.Spec.Strategy = appsv1.DeploymentStrategy{
+		Type: appsv1.RollingUpdateDeploymentStrategyType,
+		RollingUpdate: &appsv1.RollingUpdateDeployment{
+			MaxUnavailable: new(intstr.FromInt32(0)), MaxSurge: new(intstr.FromString("25%")),
+		},
+	}
 	return d, fitMemory(d.Spec.Template.Spec.Containers, resolved)
+}
+
+func planAndCredentials(tier string) corev1.Volume {
+	annotation := &corev1.ObjectFieldSelector{
+		APIVersion: "v1", FieldPath: "metadata.annotations['" + PlanAnnotation + "']",
+	}
+	files := []corev1.DownwardAPIVolumeFile{{Path: plan.File, FieldRef: annotation}}
+	credentials := corev1.LocalObjectReference{Name: CredentialsName(tier)}
+	return corev1.Volume{Name: "cachetier", VolumeSource: corev1.VolumeSource{
+		Projected: &corev1.ProjectedVolumeSource{Sources: []corev1.VolumeProjection{
+			{DownwardAPI: &corev1.DownwardAPIProjection{Items: files}},
+			{Secret: &corev1.SecretProjection{LocalObjectReference: credentials}},
+		}},
+	}}
 }
 
 func probe(path string, period, failures int32) *corev1.Probe {
 	return &corev1.Probe{
-		ProbeHandler:  corev1.ProbeHandler{HTTPGet: &corev1.HTTPGetAction{Path: path, Port: intstr.FromString(metricsPort.name)}},
+		ProbeHandler: corev1.ProbeHandler{
+			HTTPGet: &corev1.HTTPGetAction{Path: path, Port: intstr.FromString(metricsPort.name)},
+		},
 		PeriodSeconds: period, TimeoutSeconds: 5, FailureThreshold: failures,
 	}
 }
@@ -128,7 +145,9 @@ func fitMemory(containers []corev1.Container, p *plan.Plan) error {
 		return nil
 	}
 	if least := leastLimit(p); limit.Cmp(least) < 0 {
-		return plan.Problemf(ReasonMemoryLimitTooLow, "a memory limit of %s cannot hold maxSize %s; raise it to at least %s, lower maxSize, or leave the limit out to get %s",
+		return plan.Problemf(ReasonMemoryLimitTooLow,
+			"a memory limit of %s cannot hold maxSize %s; "+
+				"raise it to at least %s, lower maxSize, or leave the limit out to get %s",
 			limit, plan.Bytes(p.MemoryBytes()), &least, new(derivedLimit(p)))
 	}
 	if c.Resources.Requests.Memory().Cmp(*limit) > 0 { // podTemplate lowered the limit below the derived request

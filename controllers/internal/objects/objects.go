@@ -47,7 +47,8 @@ type Platform struct {
 
 func meta(namespace, name, instance, component string) metav1.ObjectMeta {
 	return metav1.ObjectMeta{Namespace: namespace, Name: name, Labels: map[string]string{
-		"app.kubernetes.io/name": "cachetier", "app.kubernetes.io/component": component, InstanceLabel: instance, ManagedByLabel: ManagedBy,
+		"app.kubernetes.io/name": "cachetier", "app.kubernetes.io/component": component,
+		InstanceLabel: instance, ManagedByLabel: ManagedBy,
 	}}
 }
 
@@ -59,7 +60,9 @@ func (p Platform) restrictedPod(container corev1.Container, volume corev1.Volume
 		AllowPrivilegeEscalation: new(false), ReadOnlyRootFilesystem: new(true),
 		Capabilities: &corev1.Capabilities{Drop: []corev1.Capability{"ALL"}},
 	}
-	security := &corev1.PodSecurityContext{RunAsNonRoot: new(true), SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault}}
+	security := &corev1.PodSecurityContext{
+		RunAsNonRoot: new(true), SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
+	}
 	if !p.AssignsUsers {
 		security.RunAsUser, security.RunAsGroup = new(int64(nonRootUser)), new(int64(nonRootUser))
 	}
@@ -70,12 +73,16 @@ func (p Platform) restrictedPod(container corev1.Container, volume corev1.Volume
 }
 
 // deployment merges the user's template onto the pod. Our labels and annotations win.
-func deployment(object metav1.ObjectMeta, selector, annotations map[string]string, pod corev1.PodSpec, override *runtime.RawExtension) (*appsv1.Deployment, error) {
+func deployment(
+	object metav1.ObjectMeta, selector, annotations map[string]string,
+	pod corev1.PodSpec, override *runtime.RawExtension,
+) (*appsv1.Deployment, error) {
 	template := corev1.PodTemplateSpec{Spec: pod}
 	if override != nil {
 		var err error
 		if template, err = merge(template, override.Raw); err != nil {
-			return nil, plan.Problemf(ReasonInvalidPodTemplate, "podTemplate must be part of a pod template, with metadata and spec: %v", err)
+			return nil, plan.Problemf(ReasonInvalidPodTemplate,
+				"podTemplate must be part of a pod template, with metadata and spec: %v", err)
 		}
 	}
 	template.Labels = union(template.Labels, object.Labels, selector)
@@ -123,7 +130,9 @@ func service(object metav1.ObjectMeta, selector map[string]string, ports ...port
 		Type: corev1.ServiceTypeClusterIP, Selector: selector, IPFamilyPolicy: new(corev1.IPFamilyPolicyPreferDualStack),
 	}}
 	for _, p := range ports {
-		s.Spec.Ports = append(s.Spec.Ports, corev1.ServicePort{Name: p.name, Port: p.number, TargetPort: intstr.FromString(p.name), Protocol: corev1.ProtocolTCP})
+		s.Spec.Ports = append(s.Spec.Ports, corev1.ServicePort{
+			Name: p.name, Port: p.number, TargetPort: intstr.FromString(p.name), Protocol: corev1.ProtocolTCP,
+		})
 	}
 	return s
 }

@@ -23,12 +23,14 @@ func (p Platform) Redis(namespace string, server plan.Server, password string) (
 	object := meta(namespace, server.ID, managed.OwnerName, "redis")
 	selector := map[string]string{RedisLabel: server.ID}
 	// The password is in a file, since anyone who may read pods can read their arguments.
-	config := fmt.Sprintf("port %d\nbind * -::*\nrequirepass \"%s\"\n%s", plan.RESPPort, hexEscaped(password), managed.Settings())
+	config := fmt.Sprintf("port %d\nbind * -::*\nrequirepass \"%s\"\n%s",
+		plan.RESPPort, hexEscaped(password), managed.Settings())
 	// Fragmentation and clients' buffers come on top of maxmemory.
 	memory := mebibytes(managed.MaxBytes*5/4 + 96*mebibyte)
 	pod := p.restrictedPod(corev1.Container{
-		Name: "redis", Image: cmp.Or(managed.Spec.Image, p.RedisImage), Command: []string{"redis-server", "/etc/cachetier/redis.conf"},
-		Ports: containerPorts(respPort),
+		Name: "redis", Image: cmp.Or(managed.Spec.Image, p.RedisImage),
+		Command: []string{"redis-server", "/etc/cachetier/redis.conf"},
+		Ports:   containerPorts(respPort),
 		Resources: corev1.ResourceRequirements{
 			Limits:   corev1.ResourceList{corev1.ResourceMemory: memory},
 			Requests: corev1.ResourceList{corev1.ResourceMemory: memory, corev1.ResourceCPU: resource.MustParse("25m")},
@@ -38,7 +40,9 @@ func (p Platform) Redis(namespace string, server plan.Server, password string) (
 			PeriodSeconds: 1, TimeoutSeconds: 5, FailureThreshold: 5,
 		},
 		VolumeMounts: []corev1.VolumeMount{{Name: "config", MountPath: "/etc/cachetier", ReadOnly: true}},
-	}, corev1.Volume{Name: "config", VolumeSource: corev1.VolumeSource{Secret: &corev1.SecretVolumeSource{SecretName: server.ID}}})
+	}, corev1.Volume{Name: "config", VolumeSource: corev1.VolumeSource{
+		Secret: &corev1.SecretVolumeSource{SecretName: server.ID},
+	}})
 
 	annotations := map[string]string{restartAnnotation: fmt.Sprintf("%.8x", sha256.Sum256([]byte(config)))}
 	d, err := deployment(object, selector, annotations, pod, managed.Spec.PodTemplate)
@@ -46,9 +50,12 @@ func (p Platform) Redis(namespace string, server plan.Server, password string) (
 		return nil, err
 	}
 	// Two at once would each grant the same lease, and each miss the other's invalidations.
-	d.Spec.Replicas, d.Spec.Strategy = new(int32(1)), appsv1.DeploymentStrategy{Type: appsv1.RecreateDeploymentStrategyType}
+	d.Spec.Replicas = new(int32(1))
+	d.Spec.Strategy = appsv1.DeploymentStrategy{Type: appsv1.RecreateDeploymentStrategyType}
 	return []client.Object{
-		secret(object, map[string]string{PasswordKey: password, "redis.conf": config}), service(object, selector, respPort), d,
+		secret(object, map[string]string{PasswordKey: password, "redis.conf": config}),
+		service(object, selector, respPort),
+		d,
 	}, nil
 }
 

@@ -87,7 +87,8 @@ func (g *gatherer) require(s secret, keys ...string) string {
 			return value
 		}
 	}
-	g.fail(ReasonSecretKeyMissing, "Secret %q, named by %s, has no value under the key %s; add it", s.name, s.field, strings.Join(keys, " or "))
+	g.fail(ReasonSecretKeyMissing, "Secret %q, named by %s, has no value under the key %s; add it",
+		s.name, s.field, strings.Join(keys, " or "))
 	return ""
 }
 

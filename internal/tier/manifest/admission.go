@@ -43,11 +43,13 @@ var rulesByKind = sync.OnceValue(func() map[string]rules {
 		var definition apiextensionsv1.CustomResourceDefinition
 		var props apiextensions.JSONSchemaProps
 		check(yaml.Unmarshal(must(crd.Files.ReadFile(file)), &definition))
-		check(apiextensionsv1.Convert_v1_JSONSchemaProps_To_apiextensions_JSONSchemaProps(definition.Spec.Versions[0].Schema.OpenAPIV3Schema, &props, nil))
+		published := definition.Spec.Versions[0].Schema.OpenAPIV3Schema
+		check(apiextensionsv1.Convert_v1_JSONSchemaProps_To_apiextensions_JSONSchemaProps(published, &props, nil))
 		structural := must(schema.NewStructural(&props))
 		openAPI, _, err := validation.NewSchemaValidator(&props)
 		check(err)
-		byKind[definition.Spec.Names.Kind] = rules{structural, openAPI, cel.NewValidator(structural, true, celconfig.PerCallLimit)}
+		validator := cel.NewValidator(structural, true, celconfig.PerCallLimit)
+		byKind[definition.Spec.Names.Kind] = rules{structural, openAPI, validator}
 	}
 	return byKind
 })
@@ -67,7 +69,8 @@ func must[T any](value T, err error) T {
 // field validation. It leaves the object defaulted, and returns the reasons to refuse it.
 func admit(object *unstructured.Unstructured) []string {
 	r := rulesByKind()[object.GetKind()]
-	meta, _, unknown, err := objectmeta.GetObjectMetaWithOptions(object.Object, objectmeta.ObjectMetaOptions{ReturnUnknownFieldPaths: true})
+	meta, _, unknown, err := objectmeta.GetObjectMetaWithOptions(object.Object,
+		objectmeta.ObjectMetaOptions{ReturnUnknownFieldPaths: true})
 	if err != nil || meta == nil {
 		return []string{fmt.Sprintf("metadata: must hold a name, and only text in labels and annotations (%v)", err)}
 	}
@@ -75,7 +78,8 @@ func admit(object *unstructured.Unstructured) []string {
 		meta.Namespace = defaultNamespace
 		object.SetNamespace(defaultNamespace)
 	}
-	unknown = append(unknown, pruning.PruneWithOptions(object.Object, r.structural, true, schema.UnknownFieldPathOptions{TrackUnknownFieldPaths: true})...)
+	unknown = append(unknown, pruning.PruneWithOptions(object.Object, r.structural, true,
+		schema.UnknownFieldPathOptions{TrackUnknownFieldPaths: true})...)
 	defaulting.PruneNonNullableNullsWithoutDefaults(object.Object, r.structural)
 	defaulting.Default(object.Object, r.structural)
 	delete(object.Object, "status")
@@ -89,7 +93,8 @@ func admit(object *unstructured.Unstructured) []string {
 	errs = append(errs, listtype.ValidateListSetsAndMaps(nil, r.structural, object.Object)...)
 	// The rules assume values of the right type and size.
 	if !slices.ContainsFunc(errs, func(e *field.Error) bool { return e.Type != field.ErrorTypeInvalid }) {
-		ruleErrs, _ := r.cel.Validate(context.Background(), nil, r.structural, object.Object, nil, celconfig.RuntimeCELCostBudget)
+		ruleErrs, _ := r.cel.Validate(context.Background(), nil, r.structural, object.Object, nil,
+			celconfig.RuntimeCELCostBudget)
 		errs = append(errs, ruleErrs...)
 	}
 	for _, e := range errs {
@@ -126,7 +131,8 @@ func alternatives(root *schema.Structural, unknownPath string) string {
 // explain adds the right form, which a field's rule states, to an error about its type.
 func explain(root *schema.Structural, e *field.Error) string {
 	text := strings.TrimPrefix(e.Error(), "<nil>: ")
-	if s := schemaAt(root, e.Field); e.Type == field.ErrorTypeTypeInvalid && s != nil && s.Type != "object" && len(s.XValidations) > 0 {
+	s := schemaAt(root, e.Field)
+	if e.Type == field.ErrorTypeTypeInvalid && s != nil && s.Type != "object" && len(s.XValidations) > 0 {
 		text += "; it " + s.XValidations[0].Message
 	}
 	return text

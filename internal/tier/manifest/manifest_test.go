@@ -16,9 +16,11 @@ import (
 )
 
 const (
-	asYAML = "apiVersion: cachetier.dev/v1alpha1\nkind: CacheTier\nmetadata:\n  name: t\nspec:\n  type: Redis\n  redis:\n    prefix: é\n"
-	asJSON = `{"apiVersion": "cachetier.dev/v1alpha1", "kind": "CacheTier", "metadata": {"name": "t"}, "spec": {"type": "Redis", "redis": {"prefix": "é"}}}`
-	other  = `{"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "t"}}`
+	asYAML = "apiVersion: cachetier.dev/v1alpha1\nkind: CacheTier\nmetadata:\n  name: t\n" +
+		"spec:\n  type: Redis\n  redis:\n    prefix: é\n"
+	asJSON = `{"apiVersion": "cachetier.dev/v1alpha1", "kind": "CacheTier", "metadata": {"name": "t"}, ` +
+		`"spec": {"type": "Redis", "redis": {"prefix": "é"}}}`
+	other = `{"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "t"}}`
 )
 
 func TestManifestsAsPeopleWriteThem(t *testing.T) {

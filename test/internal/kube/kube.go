@@ -55,8 +55,12 @@ func Install(t testenv.T, values ...string) {
 		t.Fatal("this runs only inside the throwaway cluster: use `make e2e` or `make demo-cluster`")
 	}
 	Restricted(t, OperatorNamespace)
-	Run(t, "", "helm", "upgrade", "--install", "cachetier", "charts/cachetier", "--namespace", OperatorNamespace, "--wait", "--timeout", "2m", "--set",
-		strings.Join(append([]string{"image.repository=localhost/cachetier", "image.tag=test", "redis.image.repository=localhost/redis", "redis.image.tag=test"}, values...), ","))
+	Run(t, "", "helm", "upgrade", "--install", "cachetier", "charts/cachetier",
+		"--namespace", OperatorNamespace, "--wait", "--timeout", "2m", "--set",
+		strings.Join(append([]string{
+			"image.repository=localhost/cachetier", "image.tag=test",
+			"redis.image.repository=localhost/redis", "redis.image.tag=test",
+		}, values...), ","))
 }
 
 // Namespace runs kubectl in one namespace.
@@ -69,7 +73,8 @@ type Namespace struct {
 func Restricted(t testenv.T, name string) Namespace {
 	t.Helper()
 	n := Namespace{t, name}
-	n.Apply("{apiVersion: v1, kind: Namespace, metadata: {name: " + name + ", labels: {pod-security.kubernetes.io/enforce: restricted}}}")
+	n.Apply("{apiVersion: v1, kind: Namespace, metadata: {name: " + name + ", " +
+		"labels: {pod-security.kubernetes.io/enforce: restricted}}}")
 	return n
 }
 
@@ -133,6 +138,8 @@ func (n Namespace) Expose(name, addr string) {
 	n.T.Helper()
 	n.Apply(fmt.Sprintf(`{apiVersion: v1, kind: Service, metadata: {name: %[1]s}, spec: {ports: [{port: 8080}]}}
 ---
-{apiVersion: discovery.k8s.io/v1, kind: EndpointSlice, metadata: {name: %[1]s, labels: {kubernetes.io/service-name: %[1]s}},
- addressType: %[2]s, ports: [{name: "", port: %[3]s}], endpoints: [{addresses: ["%[4]s"]}]}`, name, family(), testenv.Port(addr), NodeIP()))
+{apiVersion: discovery.k8s.io/v1, kind: EndpointSlice,
+ metadata: {name: %[1]s, labels: {kubernetes.io/service-name: %[1]s}},
+ addressType: %[2]s, ports: [{name: "", port: %[3]s}], endpoints: [{addresses: ["%[4]s"]}]}`,
+		name, family(), testenv.Port(addr), NodeIP()))
 }

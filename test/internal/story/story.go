@@ -59,7 +59,8 @@ func (o *Origin) Tell(t testenv.T, replicas []string, token string) {
 		var callers sync.WaitGroup
 		for i := range herdSize {
 			callers.Go(func() {
-				if r := testenv.Request(http.MethodGet, "http://"+replicas[i%len(replicas)]+path, ""); r.Status == http.StatusOK && r.Body == o.body(path) {
+				r := testenv.Request(http.MethodGet, "http://"+replicas[i%len(replicas)]+path, "")
+				if r.Status == http.StatusOK && r.Body == o.body(path) {
 					right.Add(1)
 				}
 			})

@@ -64,10 +64,14 @@ func TestRunStartsRedisOnlyForARedisLevelAndEndsItAgain(t *testing.T) {
 
 func TestProcessesWithOneFileAndRedisAreReplicas(t *testing.T) {
 	server := testenv.StartRedis(t)
-	manifests := testenv.Tier("base", "type: Redis, replicas: 0") + testenv.Tier("memory", "type: Memory, auth: {secretRef: {name: s}}") +
-		testenv.Tier("stacked", "type: Composite, levels: [{memory: {}}, {tierRef: {name: base}}], auth: {secretRef: {name: s}}") + testenv.Secret("s", "token", testenv.Token+"\n")
+	manifests := testenv.Tier("base", "type: Redis, replicas: 0") +
+		testenv.Tier("memory", "type: Memory, auth: {secretRef: {name: s}}") +
+		testenv.Tier("stacked", "type: Composite, levels: [{memory: {}}, {tierRef: {name: base}}]",
+			"auth: {secretRef: {name: s}}") +
+		testenv.Secret("s", "token", testenv.Token+"\n")
 	for _, tier := range []string{"memory", "default/stacked"} {
-		a, b := run(t, manifests, "--tier", tier, "--redis", server.Addr), run(t, manifests, "--tier", tier, "--redis", server.Addr)
+		a := run(t, manifests, "--tier", tier, "--redis", server.Addr)
+		b := run(t, manifests, "--tier", tier, "--redis", server.Addr)
 		testenv.Request("GET", a.api, "").Expect(t, 401, "")
 		for _, value := range []string{"one", "two"} {
 			testenv.Request("PUT", a.api, value, testenv.Bearer).Expect(t, 204, "")
@@ -89,13 +93,17 @@ func TestTracesReachACollectorAndHoldNoURL(t *testing.T) {
 	defer server.Close()
 	t.Setenv("OTEL_EXPORTER_OTLP_ENDPOINT", server.URL)
 	proxy := testenv.FreeAddr(t)
-	r := run(t, testenv.Tier("t", "type: Composite, levels: [{memory: {}}, {redis: {}}], origin: {url: '"+server.URL+"'}"), "--proxy-addr", proxy)
-	testenv.Request("GET", "http://"+proxy+"/private-path", "", "Traceparent: 00-"+traceID+"-0123456789abcdef-01").Expect(t, 200, "")
+	const stack = "type: Composite, levels: [{memory: {}}, {redis: {}}]"
+	r := run(t, testenv.Tier("t", stack, "origin: {url: '"+server.URL+"'}"), "--proxy-addr", proxy)
+	testenv.Request("GET", "http://"+proxy+"/private-path", "", "Traceparent: 00-"+traceID+"-0123456789abcdef-01").
+		Expect(t, 200, "")
 	testenv.OK(t, r.Stop())
 	mu.Lock()
 	defer mu.Unlock()
-	testenv.Contains(t, exported, "proxy", "cachecore memory", "cachecore redis", "cachecore load", "origin", "fwd=uri-miss")
-	testenv.Equal(t, "spans of the client's trace", strings.Count(exported, "\x01\x23\x45\x67\x89\xab\xcd\xef\x01\x23\x45\x67\x89\xab\xcd\xef"), 5)
+	testenv.Contains(t, exported,
+		"proxy", "cachecore memory", "cachecore redis", "cachecore load", "origin", "fwd=uri-miss")
+	testenv.Equal(t, "spans of the client's trace",
+		strings.Count(exported, "\x01\x23\x45\x67\x89\xab\xcd\xef\x01\x23\x45\x67\x89\xab\xcd\xef"), 5)
 	testenv.Contains(t, parentAtOrigin, traceID)
 	testenv.Equal(t, "the path is in a span or the log", strings.Contains(exported+r.Output(), "private-path"), false)
 }
@@ -107,7 +115,10 @@ func TestCommandsSayWhatIsWrong(t *testing.T) {
 	memory := testenv.Tier("t", "type: Memory")
 	for _, c := range []struct{ stdin, args, want string }{
 		{memory, "validate -f -", "CacheTier \"t\" is valid\n  memory 128Mi"},
-		{testenv.Tier("t", "type: Composite, levels: [{tierRef: {name: t}}]"), "validate -f -", "error: standard input: CacheTier \"t\": tierRef forms a cycle: t -> t"},
+		{
+			testenv.Tier("t", "type: Composite, levels: [{tierRef: {name: t}}]"), "validate -f -",
+			"error: standard input: CacheTier \"t\": tierRef forms a cycle: t -> t",
+		},
 		{"", "validate -f -", "error: no CacheTier"},
 		{"", "validate -f absent.yaml", "error: absent.yaml: no such file"},
 		{memory, "run -f - --api-addr :0", "error: :0 is not a loopback address, so CACHETIER_TOKEN must be set"},

@@ -24,7 +24,8 @@ func runReplica(ctx context.Context, config pod.Config, drain time.Duration, mea
 		return err
 	}
 	a := replica.Addrs
-	config.Log.Info("serving", "tier", config.Plan.Name, "version", version, "proxy", a.Proxy, "api", a.API, "resp", a.RESP, "metrics", a.Metrics)
+	config.Log.Info("serving", "tier", config.Plan.Name, "version", version,
+		"proxy", a.Proxy, "api", a.API, "resp", a.RESP, "metrics", a.Metrics)
 	meanwhile(replica)
 	config.Log.Info("stopping", "drain", drain.String())
 	replica.Stop(drain)

@@ -48,7 +48,8 @@ func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "cachetier",
 		Short: "Cache tiers that load once for the whole fleet, and do not bring back what was invalidated",
-		Long:  "Cache tiers that load once for the whole fleet, and do not bring back what was invalidated.\n\nLinked as kubectl-cache, this program is also a kubectl plugin.",
+		Long: "Cache tiers that load once for the whole fleet, and do not bring back what was invalidated.\n\n" +
+			"Linked as kubectl-cache, this program is also a kubectl plugin.",
 	}
 	root.AddCommand(newRun(), newValidate(), newOperator(), newServe())
 	return root

@@ -32,13 +32,16 @@ func newRun() *cobra.Command {
 	r := &runner{config: pod.Config{MaxConnections: intake.MaxConnections}}
 	command := &cobra.Command{
 		Use: "run -f FILE", Short: "Run one replica of a tier, with no cluster", Args: cobra.NoArgs,
-		Long: "Run one replica of a tier, with no cluster. Processes with the same file and --redis are replicas of one tier.\n" +
-			"The token is $" + tokenVariable + ", or else the tier's auth.secretRef in the same files. Only on loopback may there be none.",
+		Long: "Run one replica of a tier, with no cluster. " +
+			"Processes with the same file and --redis are replicas of one tier.\n" +
+			"The token is $" + tokenVariable + ", or else the tier's auth.secretRef in the same files. " +
+			"Only on loopback may there be none.",
 		RunE: func(command *cobra.Command, _ []string) error { return r.run(command) },
 	}
 	fileFlag(command, &r.paths)
 	command.Flags().StringVar(&r.tier, "tier", "", "the tier to run, as NAME or NAMESPACE/NAME, if the files hold several")
-	command.Flags().StringVar(&r.redis, "redis", "", "HOST:PORT that stands in for every managed Redis (default: start a redis-server if a level needs one)")
+	command.Flags().StringVar(&r.redis, "redis", "",
+		"HOST:PORT that stands in for every managed Redis (default: start a redis-server if a level needs one)")
 	addrFlags(command, &r.config.Addrs, "127.0.0.1")
 	r.logs.addTo(command, "text")
 	return command
@@ -48,7 +51,8 @@ func (r *runner) run(command *cobra.Command) (err error) {
 	if r.config.Log, err = r.logs.logger(); err != nil {
 		return err
 	}
-	if _, port, err := net.SplitHostPort(r.redis); r.redis != "" && (err != nil || port == "" || strings.Contains(r.redis, "/")) {
+	_, port, err := net.SplitHostPort(r.redis)
+	if r.redis != "" && (err != nil || port == "" || strings.Contains(r.redis, "/")) {
 		return fmt.Errorf("--redis must be HOST:PORT, not %q", r.redis)
 	}
 	set, err := manifest.Read(r.paths, command.InOrStdin())
@@ -83,7 +87,8 @@ func (r *runner) configure(set *manifest.Set) error {
 		r.config.Credentials, err = credentials.Gather(&tier.Spec, r.config.Plan, namespace.Secret)
 	}
 	if err != nil {
-		return fmt.Errorf("%s: %w (without a cluster, it must be in the files given with -f)", set.Source(v1alpha1.CacheTierKind, tier.Namespace, tier.Name), err)
+		return fmt.Errorf("%s: %w (without a cluster, it must be in the files given with -f)",
+			set.Source(v1alpha1.CacheTierKind, tier.Namespace, tier.Name), err)
 	}
 	bundle, addrs := r.config.Credentials, r.config.Addrs
 	bundle.Token = cmp.Or(token, bundle.Token)

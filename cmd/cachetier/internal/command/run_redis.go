@@ -67,16 +67,19 @@ func startRedis(ctx context.Context, managed *plan.Managed, password string) (ad
 		return "", nil, err
 	}
 	server := exec.Command("redis-server", "-")
-	server.Stdin = strings.NewReader(fmt.Sprintf("bind 127.0.0.1\nport %d\nrequirepass %s\nloglevel warning\n%s", port, password, managed.Settings()))
+	server.Stdin = strings.NewReader(fmt.Sprintf("bind 127.0.0.1\nport %d\nrequirepass %s\nloglevel warning\n%s",
+		port, password, managed.Settings()))
 	var output strings.Builder
 	server.Dir, server.Stdout, server.Stderr, server.SysProcAttr = dir, &output, &output, child.Attributes()
 	if err := server.Start(); err != nil {
-		return "", nil, errors.Join(fmt.Errorf("this tier has a Redis level: install redis-server, or pass --redis HOST:PORT: %w", err), os.Remove(dir))
+		err = fmt.Errorf("this tier has a Redis level: install redis-server, or pass --redis HOST:PORT: %w", err)
+		return "", nil, errors.Join(err, os.Remove(dir))
 	}
 	stop = func() {
 		_, _, _ = server.Process.Kill(), server.Wait(), os.RemoveAll(dir)
 	}
-	for deadline := time.Now().Add(redisStartTimeout); ctx.Err() == nil && time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
+	deadline := time.Now().Add(redisStartTimeout)
+	for ; ctx.Err() == nil && time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
 		if conn, err := net.Dial("tcp", address); err == nil {
 			_ = conn.Close()
 			return address, stop, nil

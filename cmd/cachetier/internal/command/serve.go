@@ -25,7 +25,8 @@ func addrFlags(command *cobra.Command, addrs *pod.Addrs, host string) {
 	flags.StringVar(&addrs.Proxy, "proxy-addr", plan.Address(host, plan.ProxyPort), "address of HTTP read-through")
 	flags.StringVar(&addrs.API, "api-addr", plan.Address(host, plan.APIPort), "address of the key API")
 	flags.StringVar(&addrs.RESP, "resp-addr", plan.Address(host, plan.RESPPort), "address of the Redis protocol")
-	flags.StringVar(&addrs.Metrics, "metrics-addr", plan.Address(host, plan.MetricsPort), "address of /metrics, /healthz and /readyz")
+	flags.StringVar(&addrs.Metrics, "metrics-addr", plan.Address(host, plan.MetricsPort),
+		"address of /metrics, /healthz and /readyz")
 }
 
 func newServe() *cobra.Command {
@@ -45,7 +46,9 @@ func newServe() *cobra.Command {
 			if config.Credentials, err = readCredentials(dir); err != nil {
 				return err
 			}
-			return runReplica(command.Context(), config, drain, func(replica *pod.Pod) { followCredentials(command.Context(), replica, dir) })
+			return runReplica(command.Context(), config, drain, func(replica *pod.Pod) {
+				followCredentials(command.Context(), replica, dir)
+			})
 		},
 	}
 	command.Flags().StringVar(&dir, "config-dir", plan.MountPath, "folder of the plan and the credentials")

@@ -27,7 +27,8 @@ func enableTraces(ctx context.Context, config *pod.Config) (flush func(), err er
 	if err != nil {
 		return nil, err
 	}
-	service, err := resource.New(ctx, resource.WithAttributes(attribute.String("service.name", config.Plan.Name)), resource.WithFromEnv())
+	service, err := resource.New(ctx,
+		resource.WithAttributes(attribute.String("service.name", config.Plan.Name)), resource.WithFromEnv())
 	if err != nil {
 		return nil, err
 	}

@@ -12,14 +12,17 @@ import (
 )
 
 func fileFlag(command *cobra.Command, paths *[]string) {
-	command.Flags().StringArrayVarP(paths, "filename", "f", nil, "a manifest, a folder of them, or - for standard input; may be repeated")
+	command.Flags().StringArrayVarP(paths, "filename", "f", nil,
+		"a manifest, a folder of them, or - for standard input; may be repeated")
 	_ = command.MarkFlagRequired("filename") // it fails only for a flag that does not exist
 }
 
 func newValidate() *cobra.Command {
 	var paths []string
 	command := &cobra.Command{
-		Use: "validate -f FILE", Short: "Check manifests as the API server would, and follow their references", Args: cobra.NoArgs,
+		Use:   "validate -f FILE",
+		Short: "Check manifests as the API server would, and follow their references",
+		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			set, err := manifest.Read(paths, command.InOrStdin())
 			if err != nil {
@@ -41,11 +44,15 @@ func newValidate() *cobra.Command {
 			}
 			for _, tier := range set.Tiers {
 				p, err := plan.Resolve(tier, set.In(tier.Namespace))
-				verdict(v1alpha1.CacheTierKind, tier.Namespace, tier.Name, err, func() []string { return append(p.DescribeLevels(), "channel "+p.Channel.String()) })
+				verdict(v1alpha1.CacheTierKind, tier.Namespace, tier.Name, err, func() []string {
+					return append(p.DescribeLevels(), "channel "+p.Channel.String())
+				})
 			}
 			for _, channel := range set.Channels {
 				c, err := plan.ResolveChannel(channel, set.In(channel.Namespace))
-				verdict(v1alpha1.InvalidationChannelKind, channel.Namespace, channel.Name, err, func() []string { return []string{fmt.Sprintf("%q on %s", c.Name, c.Server)} })
+				verdict(v1alpha1.InvalidationChannelKind, channel.Namespace, channel.Name, err, func() []string {
+					return []string{fmt.Sprintf("%q on %s", c.Name, c.Server)}
+				})
 			}
 			return errors.Join(problems...)
 		},
