@@ -14,8 +14,9 @@ IMAGE ?= cachetier:$(VERSION)
 export GO_LDFLAGS := -s -w -X github.com/cachetier/cachetier/cmd/cachetier/internal/command.version=$(VERSION)
 # Collecting less often takes a quarter off the compiler's time. Nothing that is measured may inherit it.
 COMPILE_ENV := GOGC=400 GOMEMLIMIT=3GiB
-SUITE_TAGS := e2e,faults,httpsuite
+SUITE_TAGS := compat,e2e,faults,httpsuite
 FUZZ_TIME ?= 5s
+FAULT_CHECKER := go test -tags faults -count 1 -timeout 0 -v ./test/faults
 
 .PHONY: $(shell sed -n 's/^\([a-z0-9-]*\):.*/\1/p' Makefile)
 
@@ -69,10 +70,20 @@ httpsuite: build ## Score the proxy on the public HTTP cache suite; needs Linux
 	echo "==> running the suite on a private loopback"
 	unshare --map-root-user --net bash -c 'ip link set lo up && cd test/httpsuite && exec ../../bin/httpsuite.test -test.v'
 
-faults: build ## Check coherence under faults; FAULTS='-ops 20000 -faults 10 -seed 7' makes a short run
+# What the suites run beside bin/cachetier: a program on the Go library, and both as each release had them.
+suite-programs: build
 	hack/get-redis
+	$(COMPILE_ENV) go build -ldflags '-s -w' -o bin/ ./test/internal/library/library-replica
+	$(COMPILE_ENV) hack/build-releases
+
+compat: suite-programs ## Check that what worked with each commit in hack/releases still does; needs git's history
+	hack/build-tools apidiff helm
+	echo "==> comparing with the releases"
+	go test -tags compat -count 1 ./test/compat
+
+faults: suite-programs ## Check coherence under faults; FAULTS='-ops 0 -faults 0 -seed 7' injects each kind once
 	echo "==> injecting faults"
-	go test -tags faults -count 1 -timeout 0 -parallel 5 -v ./test/faults $(FAULTS)
+	$(FAULT_CHECKER) -parallel 5 $(FAULTS)
 
 bench: build ## Compare with nginx, Varnish, Redis and Go libraries; needs Linux. BENCH='-only http' passes flags
 	hack/install-packages redis-server nginx-light varnish wrk

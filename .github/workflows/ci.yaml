@@ -13,6 +13,8 @@ jobs:
       TOOLS: /tmp/cachetier-tools
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # the releases are built from history
       - uses: actions/setup-go@v5
         with:
           go-version-file: go.mod

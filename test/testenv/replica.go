@@ -30,7 +30,8 @@ func WriteFile(t T, name, text string) string {
 
 // Tier returns the manifest of a CacheTier, given the fields of its spec in YAML's flow style.
 func Tier(name string, spec ...string) string {
-	return "{apiVersion: cachetier.dev/v1alpha1, kind: CacheTier, metadata: {name: " + name + "}, spec: {" + strings.Join(spec, ", ") + "}}\n---\n"
+	return "{apiVersion: cachetier.dev/v1alpha1, kind: CacheTier, metadata: {name: " + name + "}, " +
+		"spec: {" + strings.Join(spec, ", ") + "}}\n---\n"
 }
 
 // Secret returns the manifest of a Secret, given keys and their values in turn.
@@ -39,7 +40,8 @@ func Secret(name string, data ...string) string {
 	for pair := range slices.Chunk(data, 2) {
 		fields = append(fields, fmt.Sprintf("%s: %q", pair[0], pair[1]))
 	}
-	return "{apiVersion: v1, kind: Secret, metadata: {name: " + name + "}, stringData: {" + strings.Join(fields, ", ") + "}}\n---\n"
+	return "{apiVersion: v1, kind: Secret, metadata: {name: " + name + "}, " +
+		"stringData: {" + strings.Join(fields, ", ") + "}}\n---\n"
 }
 
 // Binary returns the program that `make build` made, from anywhere in the checkout, or $CACHETIER_BINARY.
@@ -48,12 +50,18 @@ func Binary(t T) string {
 	if path := os.Getenv("CACHETIER_BINARY"); path != "" {
 		return path
 	}
+	return filepath.Join(folderWith(t, "bin/cachetier", "run `make build`"), "bin/cachetier")
+}
+
+// folderWith returns the nearest folder, from the working one up, that has the file.
+func folderWith(t T, file, advice string) string {
+	t.Helper()
 	for dir, _ := os.Getwd(); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		if path := filepath.Join(dir, "bin", "cachetier"); isFile(path) {
-			return path
+		if isFile(filepath.Join(dir, file)) {
+			return dir
 		}
 	}
-	t.Fatal("bin/cachetier is missing: run `make build`")
+	t.Fatalf("%s is missing: %s", file, advice)
 	return ""
 }
 
@@ -65,8 +73,13 @@ func isFile(path string) bool {
 // StartReplica runs a manifest, and returns when the replica is ready. With an empty redis, it is given none.
 func StartReplica(t T, manifest, redis string) *Replica {
 	t.Helper()
+	return startReplica(t, Binary(t), manifest, redis)
+}
+
+func startReplica(t T, binary, manifest, redis string) *Replica {
+	t.Helper()
 	r := &Replica{Proxy: FreeAddr(t), API: FreeAddr(t), RESP: FreeAddr(t), Metrics: FreeAddr(t)}
-	r.Process = NewProcess(t, Binary(t), "run", "-f", WriteFile(t, "tier.yaml", manifest), "--redis", redis,
+	r.Process = NewProcess(t, binary, "run", "-f", WriteFile(t, "tier.yaml", manifest), "--redis", redis,
 		"--proxy-addr", r.Proxy, "--api-addr", r.API, "--resp-addr", r.RESP, "--metrics-addr", r.Metrics)
 	r.Env = []string{"CACHETIER_TOKEN=" + Token}
 	r.Start()
