@@ -55,6 +55,14 @@ test: ## Test with the race detector, against real Redis servers, clients and an
 	echo "==> testing"
 	$(COMPILE_ENV) CGO_ENABLED=1 go test -race -vet=off -exec 'env -u GOGC -u GOMEMLIMIT' -timeout 20m ./...
 
+test-valkey: ## Run the suites that use Redis on Valkey; needs Debian. RUN=name picks tests
+	hack/get-valkey
+	hack/install-packages python3-redis python3-django-redis prometheus nginx-light
+	hack/get-node-tools
+	export PATH=$(TOOLS)/valkey/bin:$$PATH; echo "==> testing on $$(redis-server --version)"; failed=0; \
+	go test -count 1 -timeout 20m -run '$(RUN)' ./cachecore/... ./internal/pod/... || failed=1; \
+	$(MAKE) faults PATH="$$PATH" FAULTS="-ops 0 -faults 0 -run '$(RUN)'"; exit $$failed
+
 # Without a package's other test files, far less has to be built with the fuzzer's counters.
 fuzz: ## Fuzz each parser for $(FUZZ_TIME)
 	grep -rHo --include '*_test.go' '^func Fuzz[A-Za-z]*' cachecore internal | while IFS=: read -r file declaration; do \
