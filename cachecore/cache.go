@@ -1,38 +1,31 @@
 package cachecore
 
 import (
-	"context"
 	"fmt"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/cachetier/cachetier/cachecore/internal/batch"
 	"github.com/cachetier/cachetier/cachecore/internal/channel"
-	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/coherence"
+	"github.com/cachetier/cachetier/cachecore/internal/flight"
+	"github.com/cachetier/cachetier/cachecore/internal/lease"
+	"github.com/cachetier/cachetier/cachecore/internal/levels"
+	"github.com/cachetier/cachetier/cachecore/internal/life"
 )
 
 // Cache is safe for concurrent use. A lifetime of zero, wherever one is asked for, never expires.
 type Cache[V any] struct {
-	options Options[V]
-	stack[V]
-	channel       *channel.Channel
-	announcements *batch.Batcher[string, error]
+	options  Options[V]
+	levels   *levels.Stack[V]
+	resolver *flight.Resolver[V]
+	replica  *coherence.Replica[V]
+	leases   *lease.Leases[V]
+	updater  *updater[V]
+	counters *counters
 
-	clock        clock
-	keys         keyTable[V]
-	revocations  revocations
-	updating     updateLocks
-	defaultTerms *terms
-
-	waiters, flights, loads, leases atomic.Int64
-	counters                        counters
-
-	closed   atomic.Bool
-	life     context.Context
-	stop     context.CancelCauseFunc
-	spawning sync.RWMutex
-	workers  sync.WaitGroup
+	// calls is the work that callers began. It ends before background, which that work needs to finish.
+	calls, background *life.Span
+	closeOnce         sync.Once
 }
 
 // New builds a cache, which the caller must Close. With a channel it waits for the first attempt
@@ -41,72 +34,64 @@ func New[V any](options Options[V]) (*Cache[V], error) {
 	if err := options.complete(); err != nil {
 		return nil, err
 	}
-	c := &Cache[V]{options: options, clock: clock{started: time.Now()}, counters: newCounters(), revocations: newRevocations()}
-	c.defaultTerms = &terms{windows: record.Windows{
-		WhileRevalidate: options.Herd.StaleWhileRevalidate, IfError: options.Herd.StaleIfError,
-	}}
-	c.keys.init()
-	c.updating.init()
-	if err := c.buildStack(); err != nil {
+	return newCache(options, formatOf(options.Codec, options.LevelCodecs, options.Size))
+}
+
+func newCache[V any](o Options[V], f valueFormat[V]) (*Cache[V], error) {
+	specs, err := completeLevels(o.Store)
+	if err == nil {
+		err = checkLevelCodecs(o.LevelCodecs, specs)
+	}
+	if err != nil {
 		return nil, err
 	}
-	c.life, c.stop = context.WithCancelCause(context.Background())
-	c.joinChannel()
+	c := &Cache[V]{options: o, counters: newCounters(), calls: life.Begin(), background: life.Begin()}
+	b := newStackBuilder(c, f)
+	c.levels = b.build(specs)
+	c.replica = coherence.New(coherence.Options[V]{
+		Calls: c.calls, Background: c.background, Levels: c.levels, Codec: f.codec(""), Group: o.Channel.Group,
+	})
+	hearing := flight.Hearing{
+		HasChannel: o.Channel.Client != nil, Receives: o.Channel.Client != nil && o.Channel.Role != SendOnly,
+		Eventual: o.Channel.Eventual, MaxStaleness: o.Channel.MaxStaleness,
+	}
+	c.resolver = flight.NewResolver(flight.Options[V]{
+		Life: c.calls, Levels: c.levels, Hearing: hearing, Announce: c.replica.Announce, Failures: loadFailures,
+		LoadTimeout: o.Herd.LoadTimeout, LeaseTTL: o.Herd.LeaseTTL, RefreshAhead: o.Herd.RefreshAhead,
+		NegativeTTL: o.Herd.NegativeTTL, RetryBackoff: o.Herd.RetryBackoff, Retries: o.Herd.Retries,
+		MaxConcurrentLoads: o.Herd.MaxConcurrentLoads, MaxWaiters: o.Herd.MaxWaiters,
+	})
+	c.leases = lease.New(c.levels, c.resolver, c.replica)
+	c.updater = newUpdater(c.calls, c.levels, c.replica, o.Herd.LoadTimeout)
+	if ch := o.Channel; hearing.HasChannel {
+		var onLease func(channel.Message)
+		if hearing.Receives {
+			onLease = c.leases.Local.Receive
+		}
+		c.replica.Join(channel.Options{
+			Clock: c.levels.Clock, Servers: b.serversOf(ch.Client, channel.CommandTimeout), ServerMark: ch.ServerMark,
+			Name: ch.Name, Acknowledged: !ch.Eventual, BareKeys: ch.BareKeys, MaxStaleness: ch.MaxStaleness,
+		}, ch.Role != ReceiveOnly, onLease)
+	}
 	return c, nil
 }
 
 // Close ends the flights under way with [ErrClosed], frees their leases and leaves the channel.
 // It cancels the context of running loaders, but does not wait for them. It may be called again.
 func (c *Cache[V]) Close() error {
-	c.spawning.Lock()
-	wasClosed := c.closed.Swap(true)
-	c.spawning.Unlock()
-	if wasClosed {
-		return nil
-	}
-	c.stop(ErrClosed)
-	c.workers.Wait()
-	if c.channel != nil {
-		c.channel.Close()
-	}
-	c.dropAll()
-	c.closeStack()
+	c.closeOnce.Do(func() {
+		c.levels.Memory.StopHits()
+		c.calls.End()
+		c.replica.Close()
+		c.background.End()
+		c.levels.Memory.Close()
+	})
 	return nil
 }
 
-// spawn runs work in a goroutine that Close waits for, or right here once the cache is closed.
-func (c *Cache[V]) spawn(work func()) {
-	c.spawning.RLock()
-	closed := c.closed.Load()
-	if !closed {
-		c.workers.Go(work)
-	}
-	c.spawning.RUnlock()
-	if closed {
-		work()
-	}
-}
-
-// untilClosed returns a context that also ends at Close, and after a timeout with the given cause.
-func (c *Cache[V]) untilClosed(parent context.Context, timeout time.Duration, cause error) (context.Context, func()) {
-	ctx, cancel := context.WithCancelCause(parent)
-	if c.closed.Load() {
-		cancel(ErrClosed)
-	}
-	unhook := context.AfterFunc(c.life, func() { cancel(ErrClosed) })
-	ctx, stopTimer := context.WithTimeoutCause(ctx, timeout, cause)
-	return ctx, func() {
-		unhook()
-		stopTimer()
-		cancel(nil)
-	}
-}
-
-func (c *Cache[V]) now() instant { return c.clock.now() }
-
 // check refuses a closed cache, a negative lifetime and bad keys.
 func (c *Cache[V]) check(lifetime time.Duration, keys ...string) error {
-	if c.closed.Load() {
+	if c.calls.Context().Err() != nil {
 		return ErrClosed
 	}
 	if lifetime < 0 {
@@ -120,12 +105,9 @@ func (c *Cache[V]) check(lifetime time.Duration, keys ...string) error {
 	return nil
 }
 
-// admit takes one of limit places, which the caller gives back by subtracting one.
-func (c *Cache[V]) admit(taken *atomic.Int64, limit int, what string) error {
-	if taken.Add(1) > int64(limit) {
-		taken.Add(-1)
-		c.counters.refusals.Inc()
-		return fmt.Errorf("%w: the limit of %d %s is reached", ErrOverloaded, limit, what)
+func (c *Cache[V]) checkLoad(noLoader bool, lifetime time.Duration, keys ...string) error {
+	if noLoader {
+		return ErrNilLoader
 	}
-	return nil
+	return c.check(lifetime, keys...)
 }

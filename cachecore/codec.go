@@ -1,9 +1,13 @@
 package cachecore
 
 import (
+	"bytes"
 	"encoding/json"
+	"errors"
 
 	"google.golang.org/protobuf/proto"
+
+	"github.com/cachetier/cachetier/cachecore/internal/heap"
 )
 
 // Codec turns values into bytes and back. It must be safe for concurrent use.
@@ -13,12 +17,23 @@ type Codec[V any] interface {
 	Decode(data []byte) (V, error)
 }
 
-// JSON encodes with encoding/json.
+// JSON encodes with encoding/json. It refuses a value with a string that is not UTF-8, which JSON
+// would change. Use a byte slice for such data, or [Raw].
 func JSON[V any]() Codec[V] { return jsonCodec[V]{} }
 
 type jsonCodec[V any] struct{}
 
-func (jsonCodec[V]) Encode(value V) ([]byte, error) { return json.Marshal(value) }
+var errNotUTF8 = errors.New("it has a string that is not UTF-8, which JSON would change")
+
+func (jsonCodec[V]) Encode(value V) ([]byte, error) {
+	data, err := json.Marshal(value)
+	// Bad bytes become the replacement character, so only then need the value be searched.
+	replaced := bytes.Contains(data, []byte(`\ufffd`)) || bytes.Contains(data, []byte("\ufffd"))
+	if replaced && heap.HasInvalidText(value) {
+		return nil, errNotUTF8
+	}
+	return data, err
+}
 
 func (jsonCodec[V]) Decode(data []byte) (V, error) {
 	var value V

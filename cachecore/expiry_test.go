@@ -219,3 +219,25 @@ func TestALocalLeaseRunsOutUnlessRenewed(t *testing.T) {
 		holds(t, c, "k", "v")
 	})
 }
+
+func TestSlidingExpiryKeepsTheStaleWindows(t *testing.T) {
+	o := memoryWith(cachecore.MemoryOptions{Sliding: true})
+	o.Herd = herd{StaleIfError: time.Minute, StaleWhileRevalidate: 10 * time.Second}
+	bubble(t, o, func(t *testing.T, c *cache) {
+		ok(t, c.Set(ctx, "k", "old", 10*time.Second))
+		for range 10 {
+			elapse(9 * time.Second)
+			holds(t, c, "k", "old")
+		}
+		for _, pause := range []time.Duration{15 * time.Second, 40 * time.Second} {
+			elapse(pause)
+			result, err := c.Fetch(ctx, "k", failing, 0)
+			ok(t, err)
+			equal(t, "a stale value", result.Value == "old" && result.Stale, true)
+			holds(t, c, "k", missing)
+			equal(t, "fresh in memory", inMemory(t, c, "old"), false)
+		}
+		elapse(15 * time.Second)
+		getSet(c, "k", failing).fails(t, errOrigin)
+	})
+}

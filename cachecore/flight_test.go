@@ -268,23 +268,18 @@ func TestRetriesBackOffWithJitter(t *testing.T) {
 	})
 }
 
-func TestRefreshIsSharedAndSupersedesAnOrdinaryLoad(t *testing.T) {
+func TestRefreshSupersedesAnOrdinaryLoad(t *testing.T) {
 	bubble(t, options{}, func(t *testing.T, c *cache) {
 		ordinary, forced := newGate(), newGate()
 		leader := ordinary.lead(c, "k")
-		var refreshes []*call
-		for range 10 {
-			refreshes = append(refreshes, async(func() (string, error) { return c.Refresh(ctx, "k", forced.load, 0) }))
-		}
-		synctest.Wait()
-		equal(t, "forced loads", forced.calls.Load(), 1)
+		refreshing := refresh(c, forced.load)
 		forced.ending <- constant("new")
-		allReturn(t, refreshes, "new")
+		refreshing.returns(t, "new")
 		ordinary.ending <- constant("old")
 		leader.returns(t, "old")
 		holds(t, c, "k", "new")
 
-		failed := async(func() (string, error) { return c.Refresh(ctx, "k", forced.load, 0) })
+		failed := refresh(c, forced.load)
 		synctest.Wait()
 		yields(t, c, "k", failing, "new")
 		forced.ending <- failing

@@ -204,12 +204,12 @@ func parkedIn(method string) (count int) {
 func join(t testing.TB, c *cache, n int, key string, l loader) []*call {
 	t.Helper()
 	var before int
-	testenv.Eventually(t, "earlier callers to park", func() bool { before = parkedIn("resolve"); return before >= c.Stats().Waiters })
+	testenv.Eventually(t, "earlier callers to park", func() bool { before = parkedIn("Resolve"); return before >= c.Stats().Waiters })
 	calls := make([]*call, n)
 	for i := range calls {
 		calls[i] = getSet(c, key, l)
 	}
-	testenv.Eventually(t, "callers to park", func() bool { return parkedIn("resolve") >= before+n })
+	testenv.Eventually(t, "callers to park", func() bool { return parkedIn("Resolve") >= before+n })
 	return calls
 }
 
@@ -254,7 +254,7 @@ func kindOf(command redis.Cmder) string {
 	if slices.Contains([]string{"set", "delete"}, fmt.Sprint(args[min(7, len(args)-1)])) {
 		return "write"
 	}
-	return map[int]string{6: "read", 10: "acquire", 11: "settle"}[len(args)]
+	return map[int]string{6: "read", 12: "acquire", 15: "settle"}[len(args)]
 }
 
 func (tr *trap) pass(commands []redis.Cmder, after bool) {
@@ -322,4 +322,17 @@ func (r *reports) count(kind error) int {
 		}
 	}
 	return n
+}
+
+// awaitParked returns once n callers, in all caches together, wait for a flight.
+func awaitParked(t testing.TB, n int) {
+	t.Helper()
+	testenv.Eventually(t, "callers to park", func() bool { return parkedIn("Resolve") >= n })
+}
+
+// patientClient has no timeout of its own that a test could reach.
+func patientClient(t testing.TB, addr string) *redis.Client {
+	client := redis.NewClient(&redis.Options{Addr: addr, ContextTimeoutEnabled: true, ReadTimeout: 2 * testenv.Patience})
+	t.Cleanup(func() { _ = client.Close() })
+	return client
 }

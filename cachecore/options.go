@@ -13,10 +13,13 @@ import (
 type Options[V any] struct {
 	// Store is the stack of levels.
 	Store Store
-	// Codec encodes values for Redis and the channel. The default is [JSON].
+	// Codec encodes values for the channel, and for Redis and custom levels. The default is [JSON].
 	Codec Codec[V]
-	// Size returns the bytes that a value takes in memory. The default is the length of a string
-	// or byte slice, and the encoded length of anything else.
+	// LevelCodecs gives levels a codec of their own, by their Name.
+	LevelCodecs map[string]Codec[V]
+	// Size returns the bytes that a value takes in memory. The default counts the value and all that it
+	// refers to, except behind the unexported fields of a struct that has a mutex. Set it for such values,
+	// and for those that refer to something large that they share.
 	Size func(V) int
 	// MaxKeySize is in bytes. The default is 1,024.
 	MaxKeySize int
@@ -24,11 +27,12 @@ type Options[V any] struct {
 	MaxValueSize int
 	Herd         HerdOptions
 	Channel      ChannelOptions
-	// OnError hears of failures that no caller is told about: a bypassed Redis, a lost channel,
-	// an entry that does not decode, a failed background load. It must not block.
+	// OnError hears of failures that no caller fails with: a bypassed level, a lost channel, an entry that
+	// does not decode, a loaded value that cannot be stored, a failed background load. It must not block.
 	OnError func(error)
-	// BeforeLargeRead is called before an entry of more than 256 KiB is read from Redis, and may wait
-	// for memory. If it returns an error, the read fails with [ErrOverloaded], under [Bypass] too.
+
+	// BeforeLargeRead is for servers. It is called before an entry of more than 256 KiB is read from Redis,
+	// and may wait for memory. If it returns an error, the read fails with [ErrOverloaded], under [Bypass] too.
 	BeforeLargeRead func(context.Context) error
 }
 
@@ -57,7 +61,8 @@ type HerdOptions struct {
 	// Retries is how often a loader that returned an error is called again within one load.
 	Retries int
 	// RetryBackoff is the pause before the first retry. It doubles each time, and varies by half
-	// either way. The default is 100 milliseconds.
+	// either way. The default is 100 milliseconds. While a stored value is served for a key whose loads
+	// fail, the pause between those loads starts there too, and doubles up to 10 seconds.
 	RetryBackoff time.Duration
 }
 
@@ -77,6 +82,12 @@ type ChannelOptions struct {
 	// MaxStaleness is how long memory is served without word from the channel.
 	// The default is 5 seconds; see also [NoStaleness].
 	MaxStaleness time.Duration
+	// BareKeys also publishes each key that is written or invalidated as it stands, for programs that
+	// only subscribe. They see the cache's own messages too, which start with the byte 0xFF. Tags and
+	// Clear have no bare form.
+	BareKeys bool
+	// ServerMark notices a failover behind one address, as [RedisOptions.ServerMark] does for a level.
+	ServerMark bool
 }
 
 // NoStaleness is the [ChannelOptions.MaxStaleness] that serves nothing stale even when cut off.
@@ -127,16 +138,10 @@ func (o *Options[V]) complete() error {
 	if o.Store == nil {
 		o.Store = Memory(MemoryOptions{})
 	}
-	if o.Codec == nil {
-		o.Codec = JSON[V]()
-	}
-	if o.Size == nil {
-		o.Size = naturalSize[V]()
-	}
 	if o.OnError == nil {
 		o.OnError = func(error) {}
 	}
-	return nil
+	return checkClient(ch.Client)
 }
 
 func invalidOptions(format string, args ...any) error {

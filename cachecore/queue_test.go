@@ -61,10 +61,10 @@ func TestReadsThatQueueShareRoundTripsAndKeepTheirDeadlines(t *testing.T) {
 	for i := range calls {
 		calls[i] = get(ctx, i)
 	}
-	testenv.Eventually(t, "the reads to queue", func() bool { return parkedIn("runVia") == queued })
+	testenv.Eventually(t, "the reads to queue", func() bool { return parkedIn("run") == queued })
 	impatient, giveUp := context.WithCancel(ctx)
 	leaver := get(impatient, 0)
-	testenv.Eventually(t, "one more to queue", func() bool { return parkedIn("runVia") == queued+1 })
+	testenv.Eventually(t, "one more to queue", func() bool { return parkedIn("run") == queued+1 })
 	giveUp()
 	leaver.fails(t, context.Canceled)
 

@@ -194,19 +194,6 @@ func TestCancellingOrClosingLeaksNoLease(t *testing.T) {
 	equal(t, "leases", leases(), 0)
 }
 
-func TestRefreshIsSharedAcrossProcesses(t *testing.T) {
-	server := testenv.StartRedis(t)
-	a, b := replica(t, server.Addr), replica(t, server.Addr)
-	ok(t, a.Set(ctx, "k", "old", 0))
-	g := newGate()
-	first := async(func() (string, error) { return a.Refresh(ctx, "k", g.load, 0) })
-	<-g.entered
-	second := async(func() (string, error) { return b.Refresh(ctx, "k", constant("second load"), 0) })
-	testenv.Eventually(t, "a wait for the lease", func() bool { return b.Stats().LeaseWaits > 0 })
-	g.ending <- constant("new")
-	allReturn(t, []*call{first, second}, "new")
-}
-
 func TestABatchTakesOneRoundTripToLookAndOneToStore(t *testing.T) {
 	c, tr := trapped(t, testenv.StartRedis(t), shared)
 	var keys []string

@@ -3,6 +3,8 @@ package cachecore
 import (
 	"time"
 
+	"github.com/cachetier/cachetier/cachecore/internal/clock"
+	"github.com/cachetier/cachetier/cachecore/internal/entry"
 	"github.com/cachetier/cachetier/cachecore/internal/record"
 )
 
@@ -10,9 +12,10 @@ import (
 type Result[V any] struct {
 	Value  V
 	Source Source
-	// Level is the index of the level that held the value, or -1 if a loader in this process made it.
+	// Level is the index of the level that held the value, or -1 if it came from a loader.
 	Level int
 	// Stale is set for an expired value. Err is then the failure that it stands in for, if any.
+	// For a value that was just loaded, Err is why it could not be stored.
 	Stale bool
 	Err   error
 	// Age and TTL are the spent and the remaining lifetime. Both are zero for a value that never
@@ -32,16 +35,18 @@ const (
 	Shared
 )
 
-func (e *entry[V]) result(now instant, source Source, level int) (Result[V], error) {
-	r := Result[V]{Value: e.value, Source: source, Level: level, Stale: source == Hit && now >= e.freshUntil}
-	if e.freshUntil != never {
-		r.TTL = e.freshUntil - now
-		r.Age = max(e.lifetime-r.TTL, 0)
+func resultOf[V any](e *entry.Entry[V], now clock.Instant, source Source, level int) (Result[V], error) {
+	r := Result[V]{Value: e.Value, Source: source, Level: level, Stale: source == Hit && now >= e.FreshUntil}
+	if e.FreshUntil != clock.Never {
+		r.TTL = e.FreshUntil - now
+		r.Age = max(e.Lifetime-r.TTL, 0)
 		if !r.Stale {
 			r.TTL = max(r.TTL, 1)
 		}
+	} else { // it never expires, or the read has just restarted its lifetime
+		r.TTL = e.Lifetime
 	}
-	if e.kind == record.NotFound {
+	if e.Kind == record.NotFound {
 		return r, ErrNotFound
 	}
 	return r, nil

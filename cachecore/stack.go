@@ -1,116 +1,110 @@
 package cachecore
 
 import (
-	"cmp"
+	"context"
+	"fmt"
+	"slices"
 	"time"
 
-	"github.com/puzpuzpuz/xsync/v4"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/cachetier/cachetier/cachecore/internal/slot"
+	"github.com/cachetier/cachetier/cachecore/internal/clock"
+	"github.com/cachetier/cachetier/cachecore/internal/customstore"
+	"github.com/cachetier/cachetier/cachecore/internal/entry"
+	"github.com/cachetier/cachetier/cachecore/internal/fence"
+	"github.com/cachetier/cachetier/cachecore/internal/levels"
+	"github.com/cachetier/cachetier/cachecore/internal/memory"
+	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/redisstore"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
 )
 
-// level has either memory or redis set.
-type level[V any] struct {
-	memory       *memoryLevel[V]
-	redis        *redisLevel
-	hits, misses *xsync.Counter
+// stackBuilder turns a Store into the levels of one cache.
+type stackBuilder[V any] struct {
+	*Cache[V]
+	format valueFormat[V]
+	clock  *clock.Clock
+	fences *fence.Table
+	// servers lets a level and the channel on one Redis learn of its failure from each other.
+	servers map[connection]*server.Servers
 }
 
-func (l *level[V]) count(ended []*flight[V], searches int) {
-	var hits int64
-	for _, f := range ended {
-		if f.found {
-			hits++
-		}
-	}
-	l.hits.Add(hits)
-	l.misses.Add(int64(searches) - hits)
+type connection struct {
+	client  redis.UniversalClient
+	timeout time.Duration
 }
 
-// stack is the levels, nearest first, with the views of them that the engine needs.
-type stack[V any] struct {
-	levels   []level[V]
-	memories []*memoryLevel[V]
-	shared   []*redisLevel
-	// sharedNames are the names of shared, as the channel sends them.
-	sharedNames []string
-	// front is the first level, if that is memory.
-	front *memoryLevel[V]
-	// maxLifetime and maxWeight are the bounds of the deepest level, if that is memory.
-	maxLifetime time.Duration
-	maxWeight   int64
-	weighed     bool
+func newStackBuilder[V any](c *Cache[V], f valueFormat[V]) *stackBuilder[V] {
+	b := &stackBuilder[V]{Cache: c, format: f, clock: clock.New(), servers: map[connection]*server.Servers{}}
+	b.fences = fence.NewTable(b.clock)
+	return b
 }
 
-func (c *Cache[V]) buildStack() error {
-	specs, err := c.options.Store.flatten()
-	if err != nil {
-		return err
-	}
-	if err := completeRedisSpecs(specs); err != nil {
-		return err
+func (b *stackBuilder[V]) build(specs []levelSpec) *levels.Stack[V] {
+	o := &b.options
+	weighed := slices.ContainsFunc(specs, func(s levelSpec) bool { return s.memory != nil && s.memory.MaxBytes > 0 })
+	windows := record.Windows{WhileRevalidate: o.Herd.StaleWhileRevalidate, IfError: o.Herd.StaleIfError}
+	stack := &levels.Stack[V]{
+		Clock: b.clock, Fences: b.fences, Report: o.OnError,
+		Memory: memory.New[V](b.clock, b.fences, o.Channel.MaxStaleness),
+		Maker: &entry.Maker[V]{
+			Clock: b.clock, Defaults: &entry.Terms{Windows: windows}, Jitter: o.Herd.TTLJitter, MaxValueSize: o.MaxValueSize,
+			Measure: func(key string, value V) (entry.Size, error) { return b.format.measure(key, value, weighed) },
+		},
 	}
 	for depth, spec := range specs {
-		l := level[V]{hits: xsync.NewCounter(), misses: xsync.NewCounter()}
-		if spec.memory == nil {
-			l.redis = c.newRedisLevel(spec, depth)
-			c.shared, c.sharedNames = append(c.shared, l.redis), append(c.sharedNames, spec.redis.Name)
-		} else {
-			deepest := depth == len(specs)-1
-			l.memory = newMemoryLevel[V](*spec.memory, depth, deepest, c.now)
-			c.memories = append(c.memories, l.memory)
-			c.weighed = c.weighed || spec.memory.MaxBytes > 0
-			if deepest {
-				c.maxLifetime, c.maxWeight = spec.memory.TTL, spec.memory.MaxBytes
-			}
-		}
-		c.levels = append(c.levels, l)
-	}
-	if len(c.levels) > 0 {
-		c.front = c.levels[0].memory
-	}
-	return nil
-}
-
-func completeRedisSpecs(specs []levelSpec) error {
-	type place struct {
-		client redis.UniversalClient
-		prefix string
-	}
-	seen := map[place]bool{}
-	for i := range specs {
-		if specs[i].memory != nil {
-			continue
-		}
-		r := &specs[i].redis
-		r.Prefix = cmp.Or(r.Prefix, "cachecore")
-		r.Name, r.Timeout = cmp.Or(r.Name, r.Prefix), cmp.Or(r.Timeout, 2*time.Second)
-		at := place{specs[i].client, r.Prefix}
 		switch {
-		case !slot.Steerable(r.Prefix):
-			return invalidOptions("the prefix %q has a { that starts no whole hash tag", r.Prefix)
-		case seen[at]:
-			return invalidOptions("two levels have the prefix %q on one Redis", r.Prefix)
+		case spec.memory != nil:
+			stack.AddMemory(memory.Options(*spec.memory), depth == len(specs)-1)
+		case spec.redis != nil:
+			stack.AddExternal(b.redisLevel(spec.client, spec.redis))
+		default:
+			stack.AddExternal(b.customLevel(spec.level, spec.custom))
 		}
-		seen[at] = true
 	}
-	return nil
+	return stack
 }
 
-func (s *stack[V]) closeStack() {
-	for _, m := range s.memories {
-		m.close()
+func (b *stackBuilder[V]) serversOf(client redis.UniversalClient, timeout time.Duration) *server.Servers {
+	key := connection{client, timeout}
+	if b.servers[key] == nil {
+		b.servers[key] = server.New(b.background, b.clock, client, timeout)
 	}
-	for _, r := range s.shared {
-		r.store.Close()
-	}
+	return b.servers[key]
 }
 
-// deepestShared is the Redis level that decides leases and updates, or nil.
-func (s *stack[V]) deepestShared() *redisLevel {
-	if len(s.shared) == 0 {
+func (b *stackBuilder[V]) redisLevel(client redis.UniversalClient, o *RedisOptions) *levels.External[V] {
+	if o.Prefix == defaultPrefix {
+		noteDefaultPrefix[V](b.background.Context(), client, b.options.OnError)
+	}
+	store := redisstore.New(redisstore.Options{
+		Life: b.background, Servers: b.serversOf(client, o.Timeout), Prefix: o.Prefix, ServerMark: o.ServerMark,
+		Compression: record.Compression(o.Compression), MaxValueSize: b.options.MaxValueSize,
+		LeaseTTL: b.options.Herd.LeaseTTL, BeforeLargeRead: b.admitLargeRead,
+	})
+	return &levels.External[V]{Redis: store, Name: o.Name, Codec: b.format.codec(o.Name), Bypass: o.OnFailure == Bypass}
+}
+
+func (b *stackBuilder[V]) admitLargeRead(ctx context.Context) (err error) {
+	if b.options.BeforeLargeRead == nil {
 		return nil
 	}
-	return s.shared[len(s.shared)-1]
+	defer func() {
+		if err != nil {
+			b.counters.largeReadRefusals.Inc()
+			err = fmt.Errorf("%w: %w", ErrOverloaded, err)
+		}
+	}()
+	defer catchPanic(&err)
+	return b.options.BeforeLargeRead(ctx)
+}
+
+func (b *stackBuilder[V]) customLevel(level Level, o *CustomOptions) *levels.External[V] {
+	store := customstore.New(customstore.Options{
+		Life: b.background, Clock: b.clock, Fences: b.fences, Level: guardedLevel{level}, Prefix: o.Prefix,
+		Compression: record.Compression(o.Compression), MaxValueSize: b.options.MaxValueSize, Timeout: o.Timeout,
+	})
+	return &levels.External[V]{
+		Custom: store, Name: o.Name, Codec: b.format.codec(o.Name), Bypass: o.OnFailure == Bypass, Private: !o.Shared,
+	}
 }

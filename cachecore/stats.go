@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/puzpuzpuz/xsync/v4"
-	"github.com/sony/gobreaker/v2"
 
+	"github.com/cachetier/cachetier/cachecore/internal/flight"
 	"github.com/cachetier/cachetier/cachecore/internal/tally"
 )
 
@@ -34,7 +34,7 @@ type LevelStats struct {
 	Hits, Misses uint64
 	// Entries and Evictions are for memory, and Bytes for memory with MaxBytes.
 	Entries, Bytes, Evictions uint64
-	// Bypassed is set while a Redis level's circuit breaker is not closed.
+	// Bypassed is set while a Redis or custom level, or one server of a Cluster, has failed and not answered since.
 	Bypassed bool
 }
 
@@ -52,29 +52,32 @@ type ChannelStats struct {
 	Err error
 }
 
+// counters are those of answers. Each part of the engine keeps its own.
 type counters struct {
+	// frontHits stands for both a hit and a hit at the first level, to touch one counter.
 	frontHits tally.Tally
 
-	hits, misses, stale, loads, loadFailures, loadsSaved, leaseWaits, refusals, messages, messageWait *xsync.Counter
+	hits, misses, stale, loadsSaved, largeReadRefusals *xsync.Counter
 }
 
-func newCounters() counters {
+func newCounters() *counters {
 	n := xsync.NewCounter
-	return counters{tally.New(), n(), n(), n(), n(), n(), n(), n(), n(), n(), n()}
+	return &counters{tally.New(), n(), n(), n(), n(), n()}
 }
-
-// countFrontHit stands for both a hit and a hit at the first level, to touch one counter.
-func (c *Cache[V]) countFrontHit() { c.counters.frontHits.Add(1) }
 
 // served counts an answer and returns it.
-func (c *Cache[V]) served(e *entry[V], source Source, level int) (Result[V], error) {
-	result, err := e.result(c.now(), source, level)
-	if source == Hit {
+func (c *Cache[V]) served(a flight.Answer[V]) (Result[V], error) {
+	if a.Entry == nil {
+		c.counters.misses.Inc()
+		return Result[V]{}, a.Err
+	}
+	result, err := resultOf(a.Entry, c.levels.Clock.Now(), Source(a.Source), a.Level)
+	if result.Err = a.Cause; result.Source == Hit {
 		c.counters.hits.Inc()
 	} else {
 		c.counters.misses.Inc()
 	}
-	if source == Shared {
+	if result.Source == Shared {
 		c.counters.loadsSaved.Inc()
 	}
 	if result.Stale {
@@ -86,29 +89,30 @@ func (c *Cache[V]) served(e *entry[V], source Source, level int) (Result[V], err
 // Stats returns the current figures.
 func (c *Cache[V]) Stats() Stats {
 	read := func(counter *xsync.Counter) uint64 { return uint64(counter.Value()) }
-	n := &c.counters
-	frontHits := n.frontHits.Sum()
+	n, r, frontHits := c.counters, c.resolver, c.counters.frontHits.Sum()
 	s := Stats{
-		Hits: frontHits + read(n.hits), Misses: read(n.misses), Stale: read(n.stale),
-		Loads: read(n.loads), LoadFailures: read(n.loadFailures), LoadsSaved: read(n.loadsSaved),
-		LeaseWaits: read(n.leaseWaits), Refusals: read(n.refusals), Waiters: int(c.waiters.Load()),
+		Hits: frontHits + read(n.hits), Misses: read(n.misses), Stale: read(n.stale), LoadsSaved: read(n.loadsSaved),
+		Loads: read(r.Runner.Loads), LoadFailures: read(r.Runner.Failures),
+		LeaseWaits: read(r.LeaseWaits), Waiters: r.Waiters.Taken(),
+		Refusals: read(n.largeReadRefusals) + r.Waiters.Refusals() + r.Flights.Refusals() +
+			r.Runner.Running.Refusals() + c.leases.Local.Held.Refusals(),
 	}
-	for depth, l := range c.levels {
-		figures := LevelStats{Hits: read(l.hits), Misses: read(l.misses)}
+	for depth, l := range c.levels.All {
+		figures := LevelStats{Hits: read(l.Hits), Misses: read(l.Misses)}
 		if depth == 0 {
 			figures.Hits += frontHits
 		}
-		if m := l.memory; m != nil {
-			figures.Entries, figures.Bytes = uint64(m.residents.EstimatedSize()), m.residents.WeightedSize()
-			figures.Evictions = m.evictions.Load()
+		if l.Memory != nil {
+			figures.Entries, figures.Bytes, figures.Evictions = l.Memory.Usage()
 		} else {
-			figures.Bypassed = l.redis.breaker.State() != gobreaker.StateClosed
+			figures.Bypassed = l.External.Failing()
 		}
 		s.Levels = append(s.Levels, figures)
 	}
-	if c.channel != nil {
-		s.Channel.Connected, s.Channel.Members, s.Channel.Err = c.channel.Status()
-		s.Channel.Silence, s.Channel.Sent, s.Channel.Waited = c.channel.Silence(), read(n.messages), time.Duration(n.messageWait.Value())
+	status, sent, waited := c.replica.Status()
+	s.Channel = ChannelStats{
+		Connected: status.Connected, Members: status.Members, Silence: status.Silence, Err: status.Err,
+		Sent: sent, Waited: waited,
 	}
 	return s
 }

@@ -111,7 +111,11 @@ func TestAValueThatCannotBeEncodedIsNotStored(t *testing.T) {
 	for _, codec := range []cachecore.Codec[float64]{nil, panicky{}} {
 		c := open(t, cachecore.Options[float64]{Store: twoLevels(client), Codec: codec})
 		is(t, c.Set(ctx, "k", math.NaN(), 0), cachecore.ErrEncode)
-		_, err := c.GetSet(ctx, "k", func(context.Context, *cachecore.Load[float64]) (float64, error) { return math.NaN(), nil }, 0)
+		notANumber := func(context.Context, *cachecore.Load[float64]) (float64, error) { return math.NaN(), nil }
+		result, err := c.Fetch(ctx, "k", notANumber, 0)
+		ok(t, err)
+		is(t, result.Err, cachecore.ErrEncode)
+		_, err = c.Refresh(ctx, "k", notANumber, 0)
 		is(t, err, cachecore.ErrEncode)
 		present, _ := c.Contains(ctx, "k")
 		equal(t, "present", present, false)
@@ -129,7 +133,8 @@ func TestBadInputGetsATypedErrorAndChangesNothing(t *testing.T) {
 		is(t, err, cachecore.ErrInvalidKey)
 	}
 	is(t, c.Set(ctx, "k", "123456789", 0), cachecore.ErrValueTooLarge)
-	getSet(c, "large", constant("123456789")).fails(t, cachecore.ErrValueTooLarge)
+	refresh(c, constant("123456789")).fails(t, cachecore.ErrValueTooLarge)
+	getSet(c, "large", constant("v", "")).fails(t, cachecore.ErrInvalidTag)
 	is(t, c.Set(ctx, "k", "new", -1), cachecore.ErrInvalidLifetime)
 	_, err := c.GetSet(ctx, "k", constant("new"), -1)
 	is(t, err, cachecore.ErrInvalidLifetime)

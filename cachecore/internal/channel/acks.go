@@ -3,39 +3,72 @@ package channel
 import (
 	"context"
 	"runtime"
-	"strings"
+	"time"
 
+	"google.golang.org/protobuf/encoding/protowire"
+
+	"github.com/cachetier/cachetier/cachecore/internal/backlog"
 	"github.com/cachetier/cachetier/cachecore/internal/wire"
 )
 
+// A note to a writer's inbox is its marker, the member's id, and then for each message its sequence
+// number doubled, plus one if it failed. A release ignores a marker that it does not know.
 const (
-	ackMarker = "a"
-	ackBatch  = 4096
+	appliedMarker = 'a'
+	// busyMarker asks the writer to wait on: the member is alive, and still at work on the message.
+	busyMarker = 'b'
+
+	busyInterval = MembershipTTL / 5
+	ackBatch     = 4096
 )
 
 type ack struct {
-	to       string
+	note
 	sequence uint64
 	failed   bool
 }
 
-// sendAcks sends all acknowledgements that have piled up in one round trip, as one message to
-// each writer: the sender's id, then for each a sequence number doubled, plus one if it failed.
-func (c *Channel) sendAcks(ctx context.Context) {
+type note struct {
+	to     string
+	marker byte
+}
+
+func (c *Channel) answer(m *Message, marker byte, failed bool) {
+	select {
+	case c.acks <- ack{note{m.sender, marker}, m.sequence, failed}:
+	case <-c.life.Context().Done():
+	}
+}
+
+// answerAfter keeps a writer waiting until the attempt has ended, however long that takes.
+func (c *Channel) answerAfter(m *Message, attempt *backlog.Attempt) {
+	ticker := time.NewTicker(busyInterval)
+	defer ticker.Stop()
 	for {
-		batches := map[string][]byte{}
+		select {
+		case <-attempt.Done:
+			c.answer(m, appliedMarker, attempt.Err != nil)
+			return
+		case <-ticker.C:
+			c.answer(m, busyMarker, false)
+		case <-c.life.Context().Done():
+			return
+		}
+	}
+}
+
+// sendAcks sends all acknowledgements that have piled up in one round trip.
+func (c *Channel) sendAcks() {
+	for {
+		notes := map[note][]byte{}
 		add := func(a ack) {
-			if batches[a.to] == nil {
-				batches[a.to] = wire.AppendString([]byte(ackMarker), c.id)
+			if notes[a.note] == nil {
+				notes[a.note] = protowire.AppendString([]byte{a.marker}, c.id)
 			}
-			n := a.sequence << 1
-			if a.failed {
-				n++
-			}
-			batches[a.to] = wire.AppendUint(batches[a.to], n)
+			notes[a.note] = protowire.AppendVarint(notes[a.note], a.sequence<<1|protowire.EncodeBool(a.failed))
 		}
 		select {
-		case <-ctx.Done():
+		case <-c.life.Context().Done():
 			return
 		case a := <-c.acks:
 			add(a)
@@ -44,35 +77,36 @@ func (c *Channel) sendAcks(ctx context.Context) {
 		for range len(c.acks) {
 			add(<-c.acks)
 		}
-		c.publishAcks(ctx, batches)
+		c.publishNotes(notes)
 	}
 }
 
-func (c *Channel) publishAcks(ctx context.Context, batches map[string][]byte) {
-	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
+func (c *Channel) publishNotes(notes map[note][]byte) {
+	ctx, cancel := context.WithTimeout(c.life.Context(), CommandTimeout)
 	defer cancel()
-	pipe := c.Client.Pipeline()
-	for writer, batch := range batches {
-		pipe.Publish(ctx, c.inbox(writer), batch)
+	pipe := c.Servers.Client.Pipeline()
+	for n, payload := range notes {
+		pipe.Publish(ctx, c.inbox(n.to), payload)
 	}
 	// A lost acknowledgement only makes its writer wait out the membership.
 	_, _ = pipe.Exec(ctx)
 }
 
-func (c *Channel) receiveAcks(payload string) {
-	body, isAck := strings.CutPrefix(payload, ackMarker)
-	if !isAck {
+func (c *Channel) receiveNote(payload string) {
+	if payload == "" || payload[0] != appliedMarker && payload[0] != busyMarker {
 		return
 	}
-	in := wire.Reader{Rest: []byte(body)}
-	member := in.Text()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for len(in.Rest) > 0 {
+	in := wire.Reader{Rest: []byte(payload[1:])}
+	for member := in.Text(); len(in.Rest) > 0; {
 		n := in.Uint()
-		if d := c.pending[n>>1]; d != nil {
-			d.acked[member], d.failed = true, d.failed || n&1 == 1
-			d.notify()
-		}
+		c.deliveries.update(n>>1, member, func(d *delivery, a *answer) {
+			switch {
+			case member == c.id: // its own answer to a repeated message, which the echo has counted
+			case payload[0] == busyMarker:
+				a.busyUntil = c.Clock.Now() + MembershipTTL
+			default:
+				a.acked, d.failed = true, d.failed || n&1 == 1
+			}
+		})
 	}
 }

@@ -6,131 +6,106 @@ import (
 	"context"
 	"crypto/rand"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	"golang.org/x/sync/semaphore"
 
-	"github.com/cachetier/cachetier/cachecore/internal/failover"
+	"github.com/cachetier/cachetier/cachecore/internal/backlog"
+	"github.com/cachetier/cachetier/cachecore/internal/clock"
+	"github.com/cachetier/cachetier/cachecore/internal/life"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
 	"github.com/cachetier/cachetier/cachecore/internal/slot"
 )
 
 const (
 	// MembershipTTL is how long writers wait for a replica after its last heartbeat.
 	MembershipTTL = 2 * time.Second
-	// A strict replica stops trusting itself a little sooner, in case its clock runs slow.
-	strictTrust = MembershipTTL * 95 / 100
-
-	longestBeatInterval  = 500 * time.Millisecond
-	shortestBeatInterval = 25 * time.Millisecond
+	// CommandTimeout is for the Servers of a channel.
+	CommandTimeout = 2 * time.Second
 	// silenceLimit is how long a message may take to come back through the subscription.
-	silenceLimit   = 3 * time.Second
-	commandTimeout = 2 * time.Second
+	silenceLimit = 3 * time.Second
 )
+
+// Receiver is what a replica does with what it hears.
+type Receiver interface {
+	// Apply takes another sender's message. Calls come one at a time, in channel order, and must not
+	// wait. If part of the work is left for later, it returns the attempt at that.
+	Apply(Message) *backlog.Attempt
+	// Gap is called when messages may have been missed, before the replica is trusted again.
+	Gap()
+	// Heard is called at each heartbeat, with how long the replica may now trust itself.
+	Heard(trustedUntil clock.Instant)
+}
 
 // Options configures a Channel.
 type Options struct {
-	Client redis.UniversalClient
-	Name   string
-	// Receive makes this replica a member, which hears messages and acknowledges them.
-	Receive bool
+	Clock      *clock.Clock
+	Servers    *server.Servers
+	ServerMark bool
+	Name       string
+	// Receiver makes this replica a member, which hears messages and acknowledges them. It may be nil.
+	Receiver Receiver
 	// Acknowledged makes Publish wait for every member.
 	Acknowledged bool
+	// BareKeys follows each message about keys with the keys alone.
+	BareKeys bool
 	// MaxStaleness is how long the replica is trusted after a heartbeat. Zero is strict: only for
 	// as long as writers wait for it.
 	MaxStaleness time.Duration
-	// Now reads the owner's monotonic clock.
-	Now func() time.Duration
-	// OnMessage applies another sender's message. Calls come one at a time, in channel order.
-	OnMessage func(context.Context, Message) error
-	// OnGap is called when messages may have been missed, before the replica is trusted again.
-	OnGap   func()
-	OnError func(error)
+	OnError      func(error)
 }
 
 // Channel is one replica's end of a channel.
 type Channel struct {
 	Options
 	id         string
-	beatScript *redis.Script
+	life       *life.Span
+	beatScript *server.Script
 
-	trustedUntil atomic.Int64
-	heardAt      atomic.Int64
-	connected    atomic.Bool
-	members      atomic.Int64
-	failure      atomic.Pointer[error]
-	beats        atomic.Uint64
-	awaited      atomic.Pointer[string]
-
-	stop    context.CancelFunc
-	workers sync.WaitGroup
-	acks    chan ack
-
-	mu       sync.Mutex
-	sequence uint64
-	pending  map[uint64]*delivery
+	health     health
+	deliveries deliveries
+	unread     *semaphore.Weighted
+	acks       chan ack
 }
 
 // New returns a Channel that is not yet joined.
 func New(options Options) *Channel {
-	return &Channel{
-		Options: options, id: rand.Text()[:16], beatScript: redis.NewScript(failover.Prelude(options.Client) + beatSource),
-		acks: make(chan ack, ackBatch), pending: map[uint64]*delivery{},
+	c := &Channel{
+		Options: options, id: rand.Text()[:16], life: life.Begin(),
+		beatScript: server.NewScript(options.Servers.Mark(options.ServerMark) + beatSource),
+		unread:     semaphore.NewWeighted(maxUnread), acks: make(chan ack, ackBatch),
 	}
+	c.deliveries.pending = map[uint64]*delivery{}
+	return c
 }
 
 // Join returns when the first attempt to join has succeeded or failed. Attempts go on until Close.
 func (c *Channel) Join() {
-	var ctx context.Context
-	ctx, c.stop = context.WithCancel(context.Background())
-	tried := make(chan struct{})
-	c.workers.Go(func() { c.stayJoined(ctx, sync.OnceFunc(func() { close(tried) })) })
-	c.workers.Go(func() { c.sendAcks(ctx) })
-	timer := time.NewTimer(silenceLimit)
-	defer timer.Stop()
-	select {
-	case <-tried:
-	case <-timer.C:
-	}
+	tried, stopWaiting := context.WithCancel(context.Background())
+	c.life.Go(func() { c.stayJoined(sync.OnceFunc(stopWaiting)) })
+	c.life.Go(c.sendAcks)
+	_ = life.Sleep(tried, silenceLimit)
 }
 
 // Close leaves the channel, so that no writer waits for this replica.
 func (c *Channel) Close() {
-	c.trustedUntil.Store(0)
-	wasConnected := c.connected.Load()
-	c.stop()
-	c.workers.Wait()
-	if !c.Receive || !wasConnected {
+	wasConnected := c.Status().Connected
+	c.life.End()
+	if c.Receiver == nil || !wasConnected {
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
-	defer cancel()
 	farewell := Message{Op: leave, sender: c.id}
-	if err := leaveScript.Run(ctx, c.Client, []string{c.membersKey()}, c.id, c.Name, farewell.encode()).Err(); err != nil {
+	call := c.call(leaveScript, c.id, c.Name, farewell.encode())
+	if err := c.Servers.Run(context.Background(), server.Required, call)[0].Err(); err != nil {
 		c.OnError(err)
 	}
 }
 
-// Trusted reports whether the replica has heard every message that it must have heard by now.
-func (c *Channel) Trusted(now time.Duration) bool { return int64(now) < c.trustedUntil.Load() }
-
-// Silence is the time since the last heartbeat that came back was sent.
-func (c *Channel) Silence() time.Duration { return c.Now() - time.Duration(c.heardAt.Load()) }
-
-// Status returns the members seen at the last heartbeat, and why the replica is not connected.
-func (c *Channel) Status() (connected bool, members int, failure error) {
-	if c.connected.Load() {
-		return true, int(c.members.Load()), nil
-	}
-	if cause := c.failure.Load(); cause != nil {
-		failure = *cause
-	}
-	return false, 0, failure
-}
-
 // In a Cluster, go-redis subscribes on the server that owns the name's slot. With the members
 // there too, heartbeats and messages reach the subscription in the order in which they were sent.
-func (c *Channel) membersKey() string { return c.Name + "#members" + slot.Tag(c.Name) }
+func (c *Channel) call(script *server.Script, args ...any) server.Call {
+	return server.Call{Script: script, Keys: []string{c.Name + "#members" + slot.Tag(c.Name)}, Args: args}
+}
 
 // The inbox of a replica takes its heartbeats and the acknowledgements for it.
 func (c *Channel) inbox(id string) string { return c.Name + "#inbox" + slot.Tag(c.Name) + id }

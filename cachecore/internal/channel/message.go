@@ -4,6 +4,8 @@ import (
 	"strings"
 	"time"
 
+	"google.golang.org/protobuf/encoding/protowire"
+
 	"github.com/cachetier/cachetier/cachecore/internal/wire"
 )
 
@@ -16,7 +18,7 @@ const (
 // Op is what a Message asks for. The numbers are sent.
 type Op uint8
 
-// The operations. Those from Put on are for a group with no Redis level, and concern one key.
+// The operations. Those from Put on are for a group that holds its leases in memory, and concern one key.
 const (
 	DropKeys Op = iota
 	DropTags
@@ -49,18 +51,32 @@ type Message struct {
 	flags    uint64
 }
 
+// A release ignores the flags that it does not know.
 const (
 	wantsAck = 1 << iota
 	// senderApplies marks a message that its sender applies in channel order, like the others.
 	senderApplies
+	// bareKeysFollow says that the next messages are this one's keys, for other programs.
+	bareKeysFollow
+
+	// The bits from here on hold the sender's database, plus one. Pub/sub itself spans all databases.
+	databaseShift = 32
 )
 
+// concerns reports whether the message is for a replica in the database. One that names none is for all.
+func (m *Message) concerns(database int) bool {
+	named := m.flags >> databaseShift
+	return named == 0 || named == uint64(database)+1
+}
+
 func (m *Message) encode() []byte {
-	b := wire.AppendString([]byte(header), m.sender)
-	b = wire.AppendUint(wire.AppendUint(b, m.sequence), m.flags)
-	b = wire.AppendStrings(wire.AppendUint(b, uint64(m.Op)), m.Names)
-	b = wire.AppendStrings(wire.AppendString(b, m.Group), m.Handled)
-	b = wire.AppendDuration(wire.AppendString(b, m.Token), m.TTL)
+	b := protowire.AppendString([]byte(header), m.sender)
+	for _, n := range [...]uint64{m.sequence, m.flags, uint64(m.Op)} {
+		b = protowire.AppendVarint(b, n)
+	}
+	b = wire.AppendStrings(b, m.Names)
+	b = wire.AppendStrings(protowire.AppendString(b, m.Group), m.Handled)
+	b = wire.AppendDuration(protowire.AppendString(b, m.Token), m.TTL)
 	return append(b, m.Record...)
 }
 

@@ -3,98 +3,173 @@ package channel
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
+
+	"github.com/cachetier/cachetier/cachecore/internal/server"
 )
 
-// ErrNotApplied reports a member that heard a message but could not clear its own Redis levels.
-var ErrNotApplied = errors.New("a replica on the channel could not clear its Redis level")
+var (
+	// ErrUnconfirmed wraps the failure of a message that may not have been published.
+	ErrUnconfirmed = errors.New("the message was not confirmed")
 
-// ErrNoEcho reports a message that was published, but did not come back to its sender.
-var ErrNoEcho = errors.New("the message did not come back through the subscription")
+	errNotApplied = errors.New("a replica on the channel could not clear its levels")
+	errNoEcho     = errors.New("the message did not come back through the subscription")
+	errNoRoom     = fmt.Errorf("the other replicas did not catch up within %s", longestWaitForRoom)
+)
 
-// delivery is a published message that is still awaited. Channel.mu guards it.
-type delivery struct {
-	acked   map[string]bool
-	failed  bool
-	inOrder func()
-	echoed  bool
-	changed chan struct{}
-}
-
-func (d *delivery) notify() {
-	select {
-	case d.changed <- struct{}{}:
-	default:
-	}
-}
+// Redis drops a subscriber that falls 8 MiB behind for long, and what it holds for subscribers
+// makes it evict. So the members share an allowance for messages that some have not yet read.
+const (
+	maxUnread          = 4 << 20
+	longestWaitForRoom = 30 * time.Second
+	// A message of this size counts against it until it is acknowledged, even if its writer does not wait.
+	largeMessage = 16 << 10
+	// MaxSize is how many bytes of names, or of a value, one message should carry.
+	MaxSize = 256 << 10
+)
 
 // Publish sends a message and, in acknowledged mode, waits until every other member has applied
 // it or lost its membership. If inOrder is not nil, the message is also awaited here, and inOrder
 // runs at its place in the channel's order. It never runs after Publish has returned.
 func (c *Channel) Publish(ctx context.Context, message Message, inOrder func()) error {
-	d := &delivery{acked: map[string]bool{c.id: true}, inOrder: inOrder, echoed: inOrder == nil, changed: make(chan struct{}, 1)}
-	if c.Acknowledged {
-		message.flags |= wantsAck
+	// A message that is the write itself must not arrive late. Any other tells of a change that has
+	// been made, so it goes out even if the caller has given up.
+	mode, sending := server.Required, context.WithoutCancel(ctx)
+	if inOrder != nil || message.Op >= Put {
+		mode, sending = server.Ordered, ctx
 	}
-	if inOrder != nil {
-		message.flags |= senderApplies
-	}
-	c.mu.Lock()
-	c.sequence++
-	message.sender, message.sequence = c.id, c.sequence
-	c.pending[message.sequence] = d
-	c.mu.Unlock()
-	defer func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		delete(c.pending, message.sequence)
-	}()
-
-	// The caller has changed Redis already, so the message goes out even if it has given up.
-	reply, err := c.runScript(context.WithoutCancel(ctx), publishScript, c.Name, message.encode(), MembershipTTL.Milliseconds()).Slice()
+	size := message.size()
+	weight, err := c.awaitRoom(sending, size)
 	if err != nil {
-		return err
+		return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
 	}
-	return c.await(ctx, d, c.deadlines(reply))
+	d := c.deliveries.open(inOrder)
+	end := func() {
+		c.deliveries.close(d)
+		c.unread.Release(weight)
+	}
+	c.address(&message, d.sequence, c.Acknowledged || size >= largeMessage, inOrder != nil)
+	members, err := c.send(sending, mode, &message)
+	if err != nil {
+		end()
+		return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
+	}
+	var awaited *audience
+	if c.Acknowledged {
+		awaited = &members
+	}
+	err = c.await(ctx, d, awaited, inOrder != nil)
+	if size >= largeMessage && (!c.Acknowledged || ctx.Err() != nil) {
+		c.deliveries.abandon(d)
+		c.life.Go(func() {
+			defer end()
+			_ = c.await(c.life.Context(), d, &members, false)
+		})
+	} else {
+		end()
+	}
+	return err
 }
 
-// deadlines returns until when each member must be waited for.
-func (c *Channel) deadlines(members []any) map[string]time.Duration {
-	now, deadlines := c.Now(), map[string]time.Duration{}
-	for i := 0; c.Acknowledged && i+1 < len(members); i += 2 {
-		member, _ := members[i].(string)
-		left, _ := members[i+1].(int64)
-		// A forgotten member is as good as cut off, which only strict mode cannot allow.
-		if member != forgotten || c.MaxStaleness == 0 {
-			deadlines[member] = now + time.Duration(min(left, MembershipTTL.Milliseconds()))*time.Millisecond
+func (m *Message) size() int {
+	const envelope = 128
+	size := envelope + len(m.Record)
+	for _, name := range m.Names {
+		size += len(name) + 1
+	}
+	return size
+}
+
+func (c *Channel) awaitRoom(ctx context.Context, size int) (weight int64, err error) {
+	members, _ := c.health.audience()
+	if weight = min(int64(size)*int64(max(members, 1)), maxUnread); c.unread.TryAcquire(weight) {
+		return weight, nil
+	}
+	ctx, cancel := c.life.WithTimeout(ctx, longestWaitForRoom, errNoRoom)
+	defer cancel()
+	if c.unread.Acquire(ctx, weight) != nil {
+		return 0, context.Cause(ctx)
+	}
+	return weight, nil
+}
+
+func (c *Channel) address(m *Message, sequence uint64, wantAck, applyHere bool) {
+	m.sender, m.sequence, m.flags = c.id, sequence, uint64(c.Servers.DB()+1)<<databaseShift
+	if wantAck {
+		m.flags |= wantsAck
+	}
+	if applyHere {
+		m.flags |= senderApplies
+	}
+	if c.BareKeys && (m.Op == DropKeys || m.Op == Put || m.Op == Fill) {
+		m.flags |= bareKeysFollow
+	}
+}
+
+func (c *Channel) send(ctx context.Context, mode server.Mode, m *Message) (audience, error) {
+	var bare []string
+	if m.flags&bareKeysFollow != 0 {
+		bare = m.Names
+	}
+	payload := m.encode()
+	call := c.call(publishScript, c.Name, payload, MembershipTTL.Milliseconds(), len(bare))
+	for _, key := range bare {
+		call.Args = append(call.Args, key)
+	}
+	if call.Size = len(payload); mode == server.Ordered {
+		var cancel func()
+		ctx, cancel = server.UntilDeadline(ctx)
+		defer cancel()
+		call.Script = publishOrderedScript
+	}
+	reply, err := c.Servers.Run(ctx, mode, call)[0].Slice()
+	if err != nil {
+		return audience{}, err
+	}
+	return c.audienceOf(reply), nil
+}
+
+func (c *Channel) audienceOf(reply []any) audience {
+	now, a := c.Clock.Now(), audience{members: map[string]time.Duration{}, receivers: -1}
+	for i := 0; i+1 < len(reply); i += 2 {
+		left, _ := reply[i+1].(int64)
+		end := now + time.Duration(min(left, MembershipTTL.Milliseconds()))*time.Millisecond
+		switch name := reply[i].(type) {
+		case int64:
+			// A forgotten member with no subscription is cut off, which only strict mode cannot allow.
+			if _, counted := c.health.audience(); counted && c.MaxStaleness > 0 {
+				a.receivers = int(name)
+			}
+			a.youngUntil = end
+		case string:
+			if name != c.id {
+				a.members[name] = end
+			}
 		}
 	}
-	return deadlines
+	return a
 }
 
-func (c *Channel) await(ctx context.Context, d *delivery, deadlines map[string]time.Duration) error {
-	echoDeadline := c.Now() + silenceLimit
+// await returns once the audience, if there is one, has answered.
+func (c *Channel) await(ctx context.Context, d *delivery, from *audience, needsEcho bool) error {
+	echoDeadline := c.Clock.Now() + silenceLimit
 	timer := time.NewTimer(silenceLimit)
 	defer timer.Stop()
 	for {
-		var until time.Duration
-		c.mu.Lock()
-		for member, deadline := range deadlines {
-			if !d.acked[member] {
-				until = max(until, deadline)
-			}
+		c.deliveries.Lock()
+		until, failed := d.outstanding(from)
+		lacksEcho := needsEcho && !d.echoed
+		c.deliveries.Unlock()
+		if lacksEcho {
+			until = max(until, echoDeadline)
 		}
-		failed, echoed := d.failed, d.echoed
-		c.mu.Unlock()
-		if !echoed {
-			until = echoDeadline
-		}
-		left := until - c.Now()
+		left := until - c.Clock.Now()
 		switch {
 		case left <= 0 && failed:
-			return ErrNotApplied
-		case left <= 0 && !echoed:
-			return ErrNoEcho
+			return errNotApplied
+		case left <= 0 && lacksEcho:
+			return errNoEcho
 		case left <= 0:
 			return nil
 		}
@@ -105,33 +180,5 @@ func (c *Channel) await(ctx context.Context, d *delivery, deadlines map[string]t
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-	}
-}
-
-// receiveEcho reports whether one of our own messages is dealt with. A late or repeated one is
-// not: the other replicas apply it, so this one must too.
-func (c *Channel) receiveEcho(message Message) bool {
-	if message.flags&senderApplies == 0 {
-		return true
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	d := c.pending[message.sequence]
-	if d == nil || d.echoed {
-		return false
-	}
-	d.inOrder()
-	d.echoed = true
-	d.notify()
-	return true
-}
-
-// forget stops every wait for a member that has left.
-func (c *Channel) forget(member string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, d := range c.pending {
-		d.acked[member] = true
-		d.notify()
 	}
 }

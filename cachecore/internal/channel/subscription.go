@@ -3,191 +3,120 @@ package channel
 import (
 	"context"
 	"errors"
-	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
 	"github.com/redis/go-redis/v9"
+
+	"github.com/cachetier/cachetier/cachecore/internal/backlog"
+	"github.com/cachetier/cachetier/cachecore/internal/life"
 )
 
-const heartbeat = "h"
+// subscription is one unbroken connection. While it lasts, no message has been missed, however
+// long Redis has been silent. So it is given up only on evidence that Redis no longer has it.
+type subscription struct {
+	*Channel
+	confirmed chan struct{}
+	// awaited is the heartbeat that is on its way, and events counts all that has arrived.
+	awaited atomic.Pointer[heartbeat]
+	events  atomic.Uint64
+	// bareCopies are the keys of the last message that are still to come by themselves.
+	bareCopies []string
+}
 
-var errSilent = fmt.Errorf("no heartbeat came back within %s", silenceLimit)
-
-func (c *Channel) stayJoined(ctx context.Context, tried func()) {
+func (c *Channel) stayJoined(tried func()) {
 	pause := backoff.ExponentialBackOff{
 		InitialInterval: 50 * time.Millisecond, MaxInterval: time.Second, Multiplier: 2, RandomizationFactor: 0.5,
 	}
 	for {
-		err := c.subscribe(ctx, func() { pause.Reset(); tried() })
-		previous := c.failure.Swap(&err)
-		wasConnected := c.connected.Swap(false)
-		if ctx.Err() == nil && (wasConnected || previous == nil) {
-			c.OnError(err)
-		}
+		s := &subscription{Channel: c, confirmed: make(chan struct{})}
+		c.fail(s.serve(func() { pause.Reset(); tried() }))
 		tried()
-		select {
-		case <-ctx.Done():
+		if life.Sleep(c.life.Context(), pause.NextBackOff()) != nil {
 			return
-		case <-time.After(pause.NextBackOff()):
 		}
 	}
 }
 
-// subscribe serves one unbroken subscription, and returns what ended it. It reads the connection
-// itself: go-redis's Channel reconnects unseen, and drops messages behind a slow consumer.
-func (c *Channel) subscribe(parent context.Context, joined func()) error {
-	ctx, fail := context.WithCancelCause(parent)
-	names := []string{c.inbox(c.id)}
-	if c.Receive {
-		names = append(names, c.Name)
+// serve returns what ended the subscription. It reads the connection itself: go-redis's Channel
+// reconnects unseen, and drops messages behind a slow consumer.
+func (s *subscription) serve(joined func()) error {
+	ctx, end := context.WithCancelCause(s.life.Context())
+	names := []string{s.inbox(s.id)}
+	if s.Receiver != nil {
+		names = append(names, s.Name)
 	}
-	subscription := c.Client.Subscribe(ctx, names...)
-	confirmed, echoes, stopped := make(chan struct{}), make(chan struct{}, 1), make(chan struct{})
+	connection, stopped := s.Servers.Client.Subscribe(ctx, names...), make(chan struct{})
 	go func() {
 		defer close(stopped)
-		fail(c.beat(ctx, confirmed, echoes, joined))
-		_ = subscription.Close()
+		end(s.beat(ctx, joined))
+		_ = connection.Close()
 	}()
-	fail(c.listen(ctx, subscription, len(names), confirmed, echoes))
+	end(s.listen(ctx, connection, len(names)))
 	<-stopped
 	return context.Cause(ctx)
 }
 
-func (c *Channel) listen(ctx context.Context, subscription *redis.PubSub, unconfirmed int, confirmed, echoes chan<- struct{}) error {
+func (s *subscription) listen(ctx context.Context, connection *redis.PubSub, unconfirmed int) error {
 	for {
-		event, err := subscription.Receive(ctx)
+		event, err := connection.Receive(ctx)
 		if err != nil {
 			return err
 		}
+		s.events.Add(1)
 		switch event := event.(type) {
 		case *redis.Subscription:
 			if unconfirmed--; unconfirmed == 0 {
-				close(confirmed)
+				close(s.confirmed)
 			} else if unconfirmed < 0 {
 				return errors.New("the client moved the subscription to another connection")
 			}
 		case *redis.Message:
-			c.dispatch(ctx, event, echoes)
-		}
-	}
-}
-
-func (c *Channel) dispatch(ctx context.Context, event *redis.Message, echoes chan<- struct{}) {
-	if event.Channel == c.Name {
-		c.receive(ctx, event.Payload)
-		return
-	}
-	if !c.ownHeartbeat(event.Payload) {
-		c.receiveAcks(event.Payload)
-		return
-	}
-	select {
-	case echoes <- struct{}{}:
-	default:
-	}
-}
-
-// A heartbeat is numbered, since one that timed out may still arrive on a later subscription.
-func (c *Channel) nextHeartbeat() string {
-	payload := fmt.Sprint(heartbeat, c.beats.Add(1))
-	c.awaited.Store(&payload)
-	return payload
-}
-
-func (c *Channel) ownHeartbeat(payload string) bool {
-	awaited := c.awaited.Load()
-	return awaited != nil && payload == *awaited && c.awaited.CompareAndSwap(awaited, nil)
-}
-
-// beat renews the membership and sends a heartbeat through the subscription, in one step. When it
-// comes back, every message from before it has been applied, and later writers wait for us.
-// The next is sent only then, so that a deaf replica does not stay a member.
-func (c *Channel) beat(ctx context.Context, confirmed, echoes <-chan struct{}, joined func()) error {
-	defer c.awaited.Store(nil)
-	trust, member := c.MaxStaleness, ""
-	if trust == 0 {
-		trust = strictTrust
-	}
-	if c.Receive {
-		member = c.id
-	}
-	ticker := time.NewTicker(min(max(trust/4, shortestBeatInterval), longestBeatInterval))
-	defer ticker.Stop()
-	if err := hear(ctx, confirmed); err != nil {
-		return err
-	}
-	var server int64
-	for first := true; ; first = false {
-		sent := c.Now()
-		reply, err := c.runScript(ctx, c.beatScript, c.inbox(c.id), c.nextHeartbeat(), member, MembershipTTL.Milliseconds()).Int64Slice()
-		if err != nil {
-			return err
-		}
-		// The old master passes heartbeats on once it follows the new one, but not what it missed until then.
-		if !first && reply[1] != server {
-			return errors.New("the channel has moved to another master")
-		}
-		server = reply[1]
-		if err := hear(ctx, echoes); err != nil {
-			return err
-		}
-		if first && c.Receive {
-			c.OnGap()
-		}
-		c.trustedUntil.Store(int64(sent + trust))
-		c.members.Store(reply[0])
-		c.heardAt.Store(int64(sent))
-		if first {
-			c.connected.Store(true)
-			joined()
-		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-ticker.C:
-		}
-	}
-}
-
-func hear(ctx context.Context, signal <-chan struct{}) error {
-	timer := time.NewTimer(silenceLimit)
-	defer timer.Stop()
-	select {
-	case <-signal:
-		return nil
-	case <-timer.C:
-		return errSilent
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (c *Channel) runScript(ctx context.Context, script *redis.Script, args ...any) *redis.Cmd {
-	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
-	defer cancel()
-	return script.Run(ctx, c.Client, []string{c.membersKey()}, args...)
-}
-
-func (c *Channel) receive(ctx context.Context, payload string) {
-	message, readable := decode(payload)
-	switch {
-	case !readable:
-		c.OnError(errors.New("a message cannot be read, so memory is cleared"))
-		c.OnGap()
-	case message.sender == c.id && c.receiveEcho(message):
-	case message.Op == leave:
-		c.forget(message.sender)
-	default:
-		err := c.OnMessage(ctx, message)
-		if err != nil {
-			c.OnError(err)
-		}
-		if message.flags&wantsAck != 0 {
-			select {
-			case c.acks <- ack{to: message.sender, sequence: message.sequence, failed: err != nil}:
-			case <-ctx.Done():
+			if event.Channel == s.Name {
+				s.receive(event.Payload)
+			} else if beat := s.awaited.Load(); beat == nil || event.Payload != beat.payload {
+				s.receiveNote(event.Payload)
+			} else if s.awaited.CompareAndSwap(beat, nil) {
+				close(beat.returned)
 			}
 		}
+	}
+}
+
+func (s *subscription) receive(payload string) {
+	if len(s.bareCopies) > 0 && s.bareCopies[0] == payload {
+		s.bareCopies = s.bareCopies[1:]
+		return
+	}
+	message, readable := decode(payload)
+	if s.bareCopies = nil; message.flags&bareKeysFollow != 0 {
+		s.bareCopies = message.Names
+	}
+	switch {
+	case !readable:
+		s.OnError(errors.New("a message cannot be read, so memory is cleared"))
+		s.Receiver.Gap()
+	case message.sender == s.id && s.deliveries.echo(&message):
+	case message.Op == leave:
+		s.deliveries.forget(message.sender)
+	default:
+		s.apply(&message)
+	}
+}
+
+// apply answers even a message from another database, whose writer counts this replica among its receivers.
+func (s *subscription) apply(m *Message) {
+	var attempt *backlog.Attempt
+	if m.concerns(s.Servers.DB()) {
+		attempt = s.Receiver.Apply(*m)
+	}
+	switch {
+	case m.flags&wantsAck == 0:
+	case attempt == nil:
+		s.answer(m, appliedMarker, false)
+	default:
+		answered := &Message{sender: m.sender, sequence: m.sequence}
+		s.life.TryGo(func() { s.answerAfter(answered, attempt) })
 	}
 }

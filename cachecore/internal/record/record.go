@@ -8,6 +8,8 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"google.golang.org/protobuf/encoding/protowire"
+
 	"github.com/cachetier/cachetier/cachecore/internal/wire"
 )
 
@@ -66,7 +68,7 @@ func (r *Record) Encode(compression Compression) []byte {
 	}
 	b = wire.AppendStrings(b, r.Tags)
 	if len(r.Tags) > 0 {
-		b = wire.AppendUint(wire.AppendString(b, r.Stamp.Epoch), r.Stamp.Clock)
+		b = protowire.AppendVarint(protowire.AppendString(b, r.Stamp.Epoch), r.Stamp.Clock)
 	}
 	return append(b, payload...)
 }

@@ -5,15 +5,19 @@ import (
 	"crypto/rand"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
+	"github.com/cachetier/cachetier/cachecore/internal/life"
 	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
 )
 
 // Lease is the right to load one key.
 type Lease struct{ Key, Token string }
 
-// NewToken returns a token for a lease. A forced one takes the lease from any holder but its like.
+// NewToken returns a token for a claim. A forced one takes the lease from any holder but its like.
+// The token of the lease that is granted starts with it.
 func NewToken(forced bool) string {
 	if forced {
 		return "*" + rand.Text()
@@ -21,37 +25,46 @@ func NewToken(forced bool) string {
 	return rand.Text()
 }
 
+// Time is a reading of a server's clock. Zero is none.
+type Time int64
+
 // Claim asks for an entry or, failing that, its lease.
 type Claim struct {
 	Lease
 	// Rejected is the digest of an entry that is of no use to the caller.
 	Rejected string
+	// Since, unless zero, also accepts the outcome of a load that ended later. For a forced token,
+	// the load must have begun later.
+	Since Time
 }
 
-// Acquire answers each claim with Found, Granted or Held.
-func (s *Store) Acquire(ctx context.Context, claims []Claim) ([]Reading, error) {
-	calls := make([]call, len(claims), len(claims)+1)
+// Acquire answers each claim with Found, Granted or Held, or with the outcome of another's load.
+func (s *Store) Acquire(ctx context.Context, mode server.Mode, claims []Claim) []Reading {
+	calls := make([]server.Call, len(claims), len(claims)+1)
 	for i, c := range claims {
-		calls[i] = call{s.scripts.acquire, []string{s.valueKey(c.Key), s.leaseKey(c.Key)},
-			[]any{s.fetchLimit(), c.Token, milliseconds(s.LeaseTTL), c.Rejected, s.room()}}
+		calls[i] = server.Call{Script: s.scripts.acquire, Keys: s.loadKeys(c.Key),
+			Args: []any{s.fetchLimit(), c.Token, milliseconds(s.LeaseTTL), c.Rejected, "", s.room()}}
+		if c.Since != 0 {
+			calls[i].Args[4] = int64(c.Since)
+		}
 	}
 	// One key is mostly a hit, which needs no stamp. A batch mostly has a miss, and saves a round trip.
 	if len(claims) > 1 {
 		calls = append(calls, s.ledgerCall(nil))
 	}
-	replies := s.runVia(ctx, s.reads, calls...)
-	readings, err := s.readings(ctx, calls, replies[:len(claims)])
+	replies := s.reads[mode].run(ctx, calls...)
+	readings := s.readings(ctx, mode, calls, replies[:len(claims)])
 	// An unreadable ledger leaves an empty stamp, under which no tagged entry is ever valid.
 	var stamp record.Stamp
 	if len(claims) > 1 {
 		stamp, _ = stampOf(replies[len(claims)])
-	} else if err == nil && readings[0].State == Granted {
-		stamp, _ = s.Stamp(ctx)
+	} else if readings[0].State == Granted {
+		stamp, _ = s.stamp(ctx, mode)
 	}
 	for i := range readings {
 		readings[i].Stamp = stamp
 	}
-	return readings, err
+	return readings
 }
 
 // Settlement ends a lease.
@@ -65,83 +78,115 @@ type Settlement struct {
 	TTL    time.Duration
 	// Retire is the digest of an entry to delete if nothing is stored in its place.
 	Retire string
+	// Outcome, unless empty, is left for those who wait. Absence comes with an Absent record, and
+	// a failure with its Detail.
+	Outcome State
+	Absent  *record.Record
+	Detail  []byte
 }
 
-// Settle ends leases, and reports for each whether it was still held with no tag invalidated
-// since its stamp. Only then is its record stored.
-func (s *Store) Settle(ctx context.Context, settlements []Settlement) ([]bool, error) {
+// Settled is the answer to a Settlement.
+type Settled struct {
+	// Valid is set if the lease was still held, with no tag invalidated since its stamp. Only then is the record stored.
+	Valid bool
+	At    Time
+	Err   error
+}
+
+// Settle ends leases.
+func (s *Store) Settle(ctx context.Context, settlements []Settlement) []Settled {
 	checks := make([]tagCheck, len(settlements))
-	s.mu.Lock()
 	for i, end := range settlements {
-		delete(s.kept, end.Lease)
-		checks[i] = tagCheck{end.Tags, end.Stamp}
+		s.kept.remove(end.Lease)
+		checks[i] = tagCheck{tags: end.Tags, stamp: end.Stamp}
 	}
-	s.mu.Unlock()
 	// A tag invalidated after this check is caught when the entry is read.
-	revoked, err := s.revoked(ctx, checks)
-	if err != nil {
-		return nil, err
-	}
-	valid := slices.Repeat([]bool{true}, len(settlements))
-	for _, i := range revoked {
-		valid[i] = false
-	}
-	calls := make([]call, len(settlements))
+	s.checkTags(ctx, server.Required, checks)
+	calls := make([]server.Call, len(settlements))
 	for i, end := range settlements {
-		value := []byte{}
-		if end.Record != nil && valid[i] {
-			stamped := *end.Record
-			stamped.Stamp = end.Stamp
-			value = stamped.Encode(s.Compression)
+		if checks[i].err != nil {
+			end.Record, end.Outcome = nil, Unstored
+		} else if checks[i].revoked {
+			end.Record, end.Outcome = nil, ""
 		}
-		calls[i] = call{s.scripts.settle, []string{s.valueKey(end.Key), s.leaseKey(end.Key)},
-			[]any{s.fetchLimit(), end.Token, s.wakeChannel(), value, milliseconds(end.TTL), end.Retire}}
+		calls[i] = s.settleCall(end)
 	}
-	for i, reply := range s.run(ctx, calls...) {
-		held, err := reply.Bool()
-		if err != nil {
-			return nil, err
+	settled := make([]Settled, len(settlements))
+	for i, reply := range s.Servers.Run(ctx, server.Required, calls...) {
+		at, err := reply.Int64()
+		if err == nil && at != 0 {
+			err = checks[i].err
 		}
-		valid[i] = valid[i] && held
+		settled[i] = Settled{Valid: err == nil && at != 0 && !checks[i].revoked, At: Time(at), Err: err}
 	}
-	return valid, nil
+	return settled
+}
+
+// longestOutcome bounds how long an outcome is kept. A waiter that is not woken looks again when the lease would end.
+const longestOutcome = 10 * time.Second
+
+func (s *Store) settleCall(end Settlement) server.Call {
+	encode := func(r *record.Record) []byte {
+		if r == nil {
+			return nil
+		}
+		stamped := *r
+		stamped.Stamp = end.Stamp
+		return stamped.Encode(s.Compression)
+	}
+	value := encode(end.Record)
+	if end.Outcome == Absence {
+		end.Detail = encode(end.Absent)
+	}
+	return server.Call{Script: s.scripts.settle, Keys: s.loadKeys(end.Key), Size: len(value) + len(end.Detail), Args: []any{
+		s.fetchLimit(), end.Token, s.wakeChannel(), value, milliseconds(end.TTL), end.Retire,
+		string(end.Outcome), end.Detail, milliseconds(min(s.LeaseTTL+time.Second, longestOutcome)),
+	}}
 }
 
 // Renew gives a lease its full lifetime again, and reports whether it was still held.
 func (s *Store) Renew(ctx context.Context, lease Lease) (bool, error) {
-	return s.run(ctx, s.renewCall(lease))[0].Bool()
+	return s.Servers.Run(ctx, server.Required, s.renewCall(lease))[0].Bool()
 }
 
-func (s *Store) renewCall(lease Lease) call {
-	return call{s.scripts.renew, []string{s.leaseKey(lease.Key)}, []any{lease.Token, milliseconds(s.LeaseTTL)}}
+func (s *Store) renewCall(lease Lease) server.Call {
+	return server.Call{
+		Script: s.scripts.renew, Keys: []string{s.leaseKey(lease.Key)}, Args: []any{lease.Token, milliseconds(s.LeaseTTL)},
+	}
+}
+
+type keptLeases struct {
+	sync.Mutex
+	leases map[Lease]struct{}
+}
+
+func (k *keptLeases) remove(lease Lease) {
+	k.Lock()
+	defer k.Unlock()
+	delete(k.leases, lease)
 }
 
 // Keep renews a lease until it is settled.
 func (s *Store) Keep(lease Lease) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.kept[lease] = struct{}{}
+	s.kept.Lock()
+	defer s.kept.Unlock()
+	s.kept.leases[lease] = struct{}{}
 }
 
 func (s *Store) renewKept() {
-	ticker := time.NewTicker(s.LeaseTTL / 3)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-s.life.Done():
-			return
-		case <-ticker.C:
-		}
-		s.mu.Lock()
-		leases := slices.Collect(maps.Keys(s.kept))
-		s.mu.Unlock()
-		if len(leases) == 0 {
-			continue
-		}
-		calls := make([]call, len(leases))
+	ctx := s.Life.Context()
+	for life.Sleep(ctx, s.LeaseTTL/3) == nil {
+		s.kept.Lock()
+		leases := slices.Collect(maps.Keys(s.kept.leases))
+		s.kept.Unlock()
+		calls := make([]server.Call, len(leases))
 		for i, lease := range leases {
 			calls[i] = s.renewCall(lease)
 		}
-		s.run(s.life, calls...) // a lease that this fails to renew shows when it is settled
+		// A server that hangs must not hold up the next renewal on the others. A lease that this
+		// fails to renew shows when it is settled.
+		if len(calls) > 0 {
+			s.Life.TryGo(func() { s.Servers.Run(ctx, server.Required, calls...) })
+		}
 	}
 }

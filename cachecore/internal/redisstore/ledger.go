@@ -3,10 +3,13 @@ package redisstore
 import (
 	"context"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/cachetier/cachetier/cachecore/internal/fence"
 	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
 )
 
 // The tag ledger is one sorted set that maps each invalidated tag to a rising clock. A tagged entry
@@ -14,18 +17,19 @@ import (
 // same and none of its tags has a later clock. Eviction takes the whole ledger, and with it the
 // epoch, so it can cause misses but never undo an invalidation.
 
-// RememberedTags is how many invalidated tags a ledger holds.
-const RememberedTags = 100_000
-
+// tagCheck asks whether one of the tags was invalidated after the stamp.
 type tagCheck struct {
 	tags  []string
 	stamp record.Stamp
+
+	revoked bool
+	err     error
 }
 
-func (s *Store) ledgerCall(tags []string) call {
+func (s *Store) ledgerCall(tags []string) server.Call {
 	// Far below any floor, and exact as a score.
 	epoch := -(1<<50 + rand.Int64N(1<<50))
-	return call{s.scripts.readLedger, []string{s.ledgerKey()}, appendTags([]any{epoch}, tags)}
+	return server.Call{Script: s.scripts.readLedger, Keys: []string{s.ledgerKey()}, Args: appendTags([]any{epoch}, tags)}
 }
 
 func appendTags(args []any, tags []string) []any {
@@ -35,41 +39,45 @@ func appendTags(args []any, tags []string) []any {
 	return args
 }
 
-func stampOf(reply *redis.Cmd) (record.Stamp, error) {
-	epoch, _, clock, err := triple(reply)
-	return record.Stamp{Epoch: epoch, Clock: uint64(clock)}, err
+func stampOf(command *redis.Cmd) (record.Stamp, error) {
+	r, err := parseReply(command)
+	return record.Stamp{Epoch: r.state, Clock: uint64(r.number)}, err
 }
 
-// Stamp reads the ledger.
-func (s *Store) Stamp(ctx context.Context) (record.Stamp, error) {
-	return stampOf(s.run(ctx, s.ledgerCall(nil))[0])
+func (s *Store) stamp(ctx context.Context, mode server.Mode) (record.Stamp, error) {
+	return stampOf(s.Servers.Run(ctx, mode, s.ledgerCall(nil))[0])
 }
 
-// revoked returns the indexes of the checks with a tag that was invalidated after their stamp.
-func (s *Store) revoked(ctx context.Context, checks []tagCheck) ([]int, error) {
-	var calls []call
-	var tagged, revoked []int
-	for i, check := range checks {
-		if len(check.tags) > 0 {
-			calls, tagged = append(calls, s.ledgerCall(check.tags)), append(tagged, i)
+// checkTags answers the checks in one round trip, or in none if they have no tags.
+func (s *Store) checkTags(ctx context.Context, mode server.Mode, checks []tagCheck) {
+	var calls []server.Call
+	var tagged []*tagCheck
+	for i := range checks {
+		if check := &checks[i]; len(check.tags) > 0 {
+			calls, tagged = append(calls, s.ledgerCall(check.tags)), append(tagged, check)
 		}
 	}
 	if len(calls) == 0 {
-		return nil, nil
+		return
 	}
-	for n, reply := range s.run(ctx, calls...) {
+	for i, reply := range s.Servers.Run(ctx, mode, calls...) {
+		check := tagged[i]
 		latest, err := stampOf(reply)
-		if err != nil {
-			return nil, err
-		}
-		if stamp := checks[tagged[n]].stamp; stamp.Epoch != latest.Epoch || stamp.Clock < latest.Clock {
-			revoked = append(revoked, tagged[n])
-		}
+		check.revoked, check.err = check.stamp.Epoch != latest.Epoch || check.stamp.Clock < latest.Clock, err
 	}
-	return revoked, nil
 }
+
+const tagsPerCall = 10_000
 
 // InvalidateTags makes every entry with one of the tags a miss.
 func (s *Store) InvalidateTags(ctx context.Context, tags []string) error {
-	return s.run(ctx, call{s.scripts.writeLedger, []string{s.ledgerKey()}, appendTags([]any{RememberedTags}, tags)})[0].Err()
+	for part := range slices.Chunk(tags, tagsPerCall) {
+		call := server.Call{
+			Script: s.scripts.writeLedger, Keys: []string{s.ledgerKey()}, Args: appendTags([]any{fence.RememberedTags}, part),
+		}
+		if err := s.Servers.Run(ctx, server.Required, call)[0].Err(); err != nil {
+			return err
+		}
+	}
+	return nil
 }

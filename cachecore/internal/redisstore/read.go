@@ -11,12 +11,13 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
 )
 
-// State is what a read or a claim found.
+// State is what a read or a claim found. The scripts spell it the same way.
 type State string
 
-// The states, as the scripts spell them.
+// The states of an entry and its lease.
 const (
 	Absent  State = "absent"
 	Found   State = "found"
@@ -24,17 +25,40 @@ const (
 	Held    State = "held"
 )
 
+// The outcomes of a load. A claim is never answered with Stored or FirstFailure: it finds the entry,
+// or goes on to the lease.
+const (
+	Stored State = "stored"
+	// Absence is a nil or not-found result that is not remembered.
+	Absence State = "absence"
+	// Unstored is a value that only the loading process has.
+	Unstored     State = "unstored"
+	FirstFailure State = "first failure"
+	// Failure is a load that failed after another had.
+	Failure State = "failure"
+)
+
 // Reading is the answer for one key.
 type Reading struct {
 	State State
-	// Record is nil unless the entry is Found, decodes, and has no invalidated tag.
+	// Err is a failure of Redis, or a refusal by BeforeLargeRead. With one, nothing else is set.
+	Err error
+	// Record is that of a Found entry or an Absence. It is nil unless it decodes and has no invalidated tag.
 	Record *record.Record
-	// Broken says why a Found entry does not decode.
+	// Broken says why a record does not decode.
 	Broken error
 	// TTL is what is left of a Held lease, or else of the entry. It is negative for no expiry.
 	TTL time.Duration
-	// Stamp is the tag ledger when the lease was Granted.
-	Stamp record.Stamp
+
+	// Token and Stamp come with a Granted lease. AfterFailure is set if the awaited load failed.
+	Token        string
+	Stamp        record.Stamp
+	AfterFailure bool
+	// Detail describes a Failure.
+	Detail []byte
+	// At is the server's time, unless an ordinary claim found the entry. An outcome was true Age before that.
+	At  Time
+	Age time.Duration
 
 	stored   []byte
 	rejected string
@@ -53,42 +77,52 @@ func (r *Reading) Digest() string {
 	}
 }
 
-// Vacant reports whether a lease was Granted on a key with no entry at all.
-func (r *Reading) Vacant() bool { return r.State == Granted && r.TTL == -2*time.Millisecond }
+// Vacant reports whether a claim that is not Found or Held saw no entry at all.
+func (r *Reading) Vacant() bool { return r.TTL == -2*time.Millisecond }
 
 func (s *Store) fetchLimit() int { return s.MaxValueSize + headerAllowance }
 
 // Read returns the entries of keys.
-func (s *Store) Read(ctx context.Context, keys []string) ([]Reading, error) {
-	calls := make([]call, len(keys))
+func (s *Store) Read(ctx context.Context, mode server.Mode, keys []string) []Reading {
+	calls := make([]server.Call, len(keys))
 	for i, key := range keys {
-		calls[i] = call{s.scripts.read, []string{s.valueKey(key)}, []any{s.fetchLimit(), s.room()}}
+		calls[i] = server.Call{
+			Script: s.scripts.read, Keys: []string{s.valueKey(key)}, Args: []any{s.fetchLimit(), s.room()},
+		}
 	}
-	return s.readings(ctx, calls, s.runVia(ctx, s.reads, calls...))
+	return s.readings(ctx, mode, calls, s.reads[mode].run(ctx, calls...))
 }
 
-func (s *Store) readings(ctx context.Context, calls []call, replies []*redis.Cmd) ([]Reading, error) {
-	readings := make([]Reading, len(replies))
-	checks := make([]tagCheck, len(replies))
-	for i, reply := range replies {
-		var err error
-		if readings[i], err = s.reading(ctx, calls[i], reply); err != nil {
-			return nil, err
+func (s *Store) readings(ctx context.Context, mode server.Mode, calls []server.Call, replies []*redis.Cmd) []Reading {
+	readings, checks := make([]Reading, len(replies)), make([]tagCheck, len(replies))
+	for i, command := range replies {
+		r, err := parseReply(command)
+		if r.state == "large" {
+			r, err = s.readLarge(ctx, mode, calls[i], r.number)
 		}
-		if r := readings[i].Record; r != nil {
-			checks[i] = tagCheck{r.Tags, r.Stamp}
+		if err != nil {
+			readings[i].Err = err
+		} else if readings[i] = s.reading(r); readings[i].Record != nil {
+			checks[i] = tagCheck{tags: readings[i].Record.Tags, stamp: readings[i].Record.Stamp}
 		}
 	}
-	revoked, err := s.revoked(ctx, checks)
-	for _, i := range revoked {
-		readings[i].Record = nil
+	s.checkTags(ctx, mode, checks)
+	for i, check := range checks {
+		if check.err != nil {
+			readings[i] = Reading{Err: check.err}
+		} else if check.revoked {
+			readings[i].Record = nil
+		}
 	}
-	return readings, err
+	return readings
 }
 
 // largeEntry is the size above which an entry takes a second round trip, and its turn. A reply is
 // in memory several times over, so a burst of large ones could take many times a pod's limit.
 const largeEntry = 256 << 10
+
+// readsPerRoundTrip bounds a shared reply likewise.
+const readsPerRoundTrip = 32
 
 // room is how large an entry a first read takes, or 0 where the size limit leaves none that is larger.
 func (s *Store) room() int {
@@ -98,49 +132,70 @@ func (s *Store) room() int {
 	return largeEntry
 }
 
-// readsPerTrip bounds a shared reply likewise.
-const readsPerTrip = 32
+func (s *Store) readLarge(ctx context.Context, mode server.Mode, call server.Call, size int64) (reply, error) {
+	size = min(size, int64(s.fetchLimit()))
+	if err := s.largeReads.Acquire(ctx, size); err != nil {
+		return reply{}, err
+	}
+	defer s.largeReads.Release(size)
+	if err := s.BeforeLargeRead(ctx); err != nil {
+		return reply{}, err
+	}
+	call.Args[len(call.Args)-1] = 0 // room for any
+	return parseReply(s.Servers.Run(ctx, mode, call)[0])
+}
 
-func (s *Store) reading(ctx context.Context, c call, reply *redis.Cmd) (Reading, error) {
-	state, text, number, err := triple(reply)
-	if state == "large" {
-		size := min(number, int64(s.fetchLimit()))
-		if err := s.largeReads.Acquire(ctx, size); err != nil {
-			return Reading{}, err
-		}
-		defer s.largeReads.Release(size)
-		if err := s.BeforeLargeRead(ctx); err != nil {
-			return Reading{}, err
-		}
-		c.args[len(c.args)-1] = 0 // room for any
-		state, text, number, err = triple(s.run(ctx, c)[0])
+func (s *Store) reading(from reply) Reading {
+	r := Reading{
+		State: State(from.state), TTL: time.Duration(min(from.number, maxMilliseconds)) * time.Millisecond,
+		At: Time(from.now), Age: time.Duration(from.age) * time.Microsecond, rejected: from.text,
 	}
-	r := Reading{State: State(state), TTL: time.Duration(min(number, maxMilliseconds)) * time.Millisecond}
-	if r.State != Found {
-		r.rejected = text
-		return r, err
+	switch r.State {
+	case Found:
+		// The reply is ours alone, so it needs no copy.
+		r.stored, r.rejected = unsafe.Slice(unsafe.StringData(from.text), len(from.text)), ""
+		r.Record, r.Broken = record.Decode(r.stored, s.MaxValueSize)
+	case Absence:
+		r.Record, r.Broken = record.Decode([]byte(from.extra), s.MaxValueSize)
+	case Failure:
+		r.Detail = []byte(from.extra)
+	case Granted, "granted after a failure":
+		r.State, r.Token, r.AfterFailure = Granted, from.extra, r.State != Granted
 	}
-	r.stored = unsafe.Slice(unsafe.StringData(text), len(text)) // the reply is ours alone, so it needs no copy
-	if r.Record, r.Broken = record.Decode(r.stored, s.MaxValueSize); r.Broken != nil {
+	if r.Broken != nil {
 		r.Record = nil
 	}
-	return r, nil
+	return r
 }
 
 // maxMilliseconds is the longest span that a time.Duration holds.
 const maxMilliseconds = int64(1<<63-1) / int64(time.Millisecond)
 
-// triple unpacks the reply that the reading scripts share.
-func triple(reply *redis.Cmd) (first, second string, third int64, err error) {
-	parts, err := reply.Slice()
+// reply is what the reading scripts return. They may leave out all after number.
+type reply struct {
+	state, text string
+	number      int64
+	extra       string
+	now, age    int64
+}
+
+func parseReply(command *redis.Cmd) (reply, error) {
+	parts, err := command.Slice()
 	if err != nil {
-		return "", "", 0, err
+		return reply{}, err
 	}
-	if len(parts) != 3 {
-		return "", "", 0, fmt.Errorf("a script's reply has %d parts, not 3", len(parts))
+	if len(parts) < 3 {
+		return reply{}, fmt.Errorf("a script's reply has only %d parts", len(parts))
 	}
-	first, _ = parts[0].(string)
-	second, _ = parts[1].(string)
-	third, _ = parts[2].(int64)
-	return first, second, third, nil
+	return reply{
+		part[string](parts, 0), part[string](parts, 1), part[int64](parts, 2),
+		part[string](parts, 3), part[int64](parts, 4), part[int64](parts, 5),
+	}, nil
+}
+
+func part[T string | int64](parts []any, i int) (value T) {
+	if i < len(parts) {
+		value, _ = parts[i].(T)
+	}
+	return value
 }

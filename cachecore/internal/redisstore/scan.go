@@ -30,9 +30,9 @@ func (s *Store) Scan(ctx context.Context, cursor uint64, count int) ([]string, u
 }
 
 func (s *Store) scan(ctx context.Context, prefix string, cursor uint64, count int) ([]string, uint64, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, s.Servers.Timeout)
 	defer cancel()
-	servers, err := s.servers(ctx)
+	servers, err := s.masters(ctx)
 	index := cursor >> serverShift
 	if err != nil || index >= uint64(len(servers)) {
 		return nil, 0, err
@@ -45,11 +45,11 @@ func (s *Store) scan(ctx context.Context, prefix string, cursor uint64, count in
 	return keys, index<<serverShift | next, err
 }
 
-// servers returns the masters that hold keys, in an order that every replica agrees on.
-func (s *Store) servers(ctx context.Context) ([]redis.Cmdable, error) {
-	cluster, ok := s.Client.(*redis.ClusterClient)
+// masters returns the servers that hold keys, in an order that every replica agrees on.
+func (s *Store) masters(ctx context.Context) ([]redis.Cmdable, error) {
+	cluster, ok := s.Servers.Client.(*redis.ClusterClient)
 	if !ok {
-		return []redis.Cmdable{s.Client}, nil
+		return []redis.Cmdable{s.Servers.Client}, nil
 	}
 	var mu sync.Mutex
 	var masters []*redis.Client
@@ -82,15 +82,15 @@ func (s *Store) Clear(ctx context.Context) error {
 			cursor = next
 		}
 	}
-	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, s.Servers.Timeout)
 	defer cancel()
-	return s.Client.Publish(ctx, s.wakeChannel(), "").Err()
+	return s.Servers.Client.Publish(ctx, s.wakeChannel(), "").Err()
 }
 
 func (s *Store) unlink(ctx context.Context, keys []string) error {
-	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, s.Servers.Timeout)
 	defer cancel()
-	pipe := s.Client.Pipeline()
+	pipe := s.Servers.Client.Pipeline()
 	for _, key := range keys {
 		pipe.Unlink(ctx, key) // one at a time, since they may be in different slots
 	}

@@ -2,20 +2,21 @@ package redisstore
 
 import (
 	"embed"
+	"fmt"
 
-	"github.com/redis/go-redis/v9"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
 )
 
 //go:embed lua/*.lua
 var sources embed.FS
 
 type scripts struct {
-	read, acquire, settle, renew, write, readLedger, writeLedger *redis.Script
+	read, acquire, settle, renew, write, readLedger, writeLedger *server.Script
 }
 
-// compile puts a failover.Prelude before each script. Whatever is written is marked with the
-// server that it names, and counts only on that server.
-func compile(server string) *scripts {
+// compile puts the server's mark before each script. Whatever is written carries it, and counts only
+// on that server. Where the user asked for the mark, an entry from before that does not count either.
+func compile(servers *server.Servers, askedForMark bool) *scripts {
 	source := func(name string) string {
 		text, err := sources.ReadFile("lua/" + name + ".lua")
 		if err != nil {
@@ -23,9 +24,11 @@ func compile(server string) *scripts {
 		}
 		return string(text)
 	}
-	script := func(name string) *redis.Script { return redis.NewScript(server + source("common") + source(name)) }
+	common := servers.Mark(askedForMark) + fmt.Sprintln("local needsMark =", askedForMark) + source("common")
+	script := func(name string) *server.Script { return server.NewScript(common + source(name)) }
 	return &scripts{
 		read: script("read"), acquire: script("acquire"), settle: script("settle"), renew: script("renew"),
-		write: script("write"), readLedger: script("read_ledger"), writeLedger: script("write_ledger"),
+		readLedger: script("read_ledger"), writeLedger: script("write_ledger"),
+		write: server.NewScript(server.RefuseLate + common + source("write")),
 	}
 }

@@ -5,29 +5,30 @@ package redisstore
 import (
 	"context"
 	"runtime"
-	"sync"
 	"time"
 
-	"github.com/redis/go-redis/v9"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/cachetier/cachetier/cachecore/internal/batch"
-	"github.com/cachetier/cachetier/cachecore/internal/failover"
+	"github.com/cachetier/cachetier/cachecore/internal/life"
 	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
 	"github.com/cachetier/cachetier/cachecore/internal/slot"
 )
 
 // headerAllowance is room for a record's header, with the most and longest tags.
 const headerAllowance = 64 << 10
 
-// Options configures a Store. Every field is required.
+// Options configures a Store.
 type Options struct {
-	Client       redis.UniversalClient
+	// Life bounds the renewal of leases, and the subscription that wakes waiters.
+	Life         *life.Span
+	Servers      *server.Servers
 	Prefix       string
+	ServerMark   bool
 	Compression  record.Compression
 	MaxValueSize int
 	LeaseTTL     time.Duration
-	Timeout      time.Duration
 	// BeforeLargeRead may hold up or refuse the read of a large entry.
 	BeforeLargeRead func(context.Context) error
 }
@@ -35,43 +36,31 @@ type Options struct {
 // Store is one prefix on one Redis.
 type Store struct {
 	Options
-	scripts            *scripts
-	largeReads         *semaphore.Weighted
-	reads, smallWrites *queue
-
-	life    context.Context
-	stop    context.CancelFunc
-	workers sync.WaitGroup
-
-	mu         sync.Mutex
-	kept       map[Lease]struct{}
-	watchers   map[string]map[*Watcher]struct{}
-	subscribed bool
+	scripts     *scripts
+	largeReads  *semaphore.Weighted
+	reads       map[server.Mode]*queue
+	smallWrites *queue
+	kept        keptLeases
+	watchers    watchers
 }
 
 // New returns a Store, without contacting Redis.
 func New(options Options) *Store {
-	s := &Store{
-		Options:  options,
-		scripts:  compile(failover.Prelude(options.Client)),
-		kept:     map[Lease]struct{}{},
-		watchers: map[string]map[*Watcher]struct{}{},
-	}
+	s := &Store{Options: options, scripts: compile(options.Servers, options.ServerMark)}
 	s.largeReads = semaphore.NewWeighted(2 * int64(s.fetchLimit()))
-	s.reads = s.newQueue(max(runtime.GOMAXPROCS(0), batch.MinLanes), readsPerTrip)
-	s.smallWrites = s.newQueue(batch.MinLanes, writesPerTrip)
-	s.life, s.stop = context.WithCancel(context.Background())
-	s.workers.Go(s.renewKept)
+	lanes := max(runtime.GOMAXPROCS(0), batch.MinLanes)
+	s.reads = map[server.Mode]*queue{
+		server.Optional: newQueue(s.Servers, server.Optional, lanes, readsPerRoundTrip),
+		server.Required: newQueue(s.Servers, server.Required, lanes, readsPerRoundTrip),
+	}
+	s.smallWrites = newQueue(s.Servers, server.Ordered, batch.MinLanes, writesPerRoundTrip)
+	s.kept.leases, s.watchers.byLease = map[Lease]struct{}{}, map[string]map[*Watcher]struct{}{}
+	s.Life.TryGo(s.renewKept)
 	return s
 }
 
-// Close stops the background work. The client stays open.
-func (s *Store) Close() {
-	s.mu.Lock()
-	s.stop()
-	s.mu.Unlock()
-	s.workers.Wait()
-}
+// Failing reports whether one of the servers has failed, and not answered since.
+func (s *Store) Failing() bool { return s.Servers.Failing() }
 
 // Entries follow the prefix with ':' and bookkeeping follows it with '#', so no key reaches ours.
 func (s *Store) valueKey(key string) string { return s.Prefix + ":" + key }
@@ -80,6 +69,13 @@ func (s *Store) ledgerKey() string          { return s.Prefix + "#tags" }
 func (s *Store) wakeChannel() string        { return s.Prefix + "#wake" }
 
 func (s *Store) leaseKey(key string) string { return s.leasePrefix() + slot.Tag(s.valueKey(key)) + key }
+
+// loadKeys are the entry, lease and outcome of a key, all in one Cluster slot.
+func (s *Store) loadKeys(key string) []string {
+	value := s.valueKey(key)
+	tag := slot.Tag(value)
+	return []string{value, s.Prefix + "#lease" + tag + key, s.Prefix + "#outcome" + tag + key}
+}
 
 // milliseconds rounds down, so that Redis holds nothing longer than it was asked to, but keeps
 // the shortest lifetime apart from none.

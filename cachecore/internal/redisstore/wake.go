@@ -2,80 +2,136 @@ package redisstore
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 )
 
-// Watcher learns when a lease ends. Create it before the claim that may find the lease held.
-type Watcher struct {
-	store *Store
-	lease string
-	woken chan struct{}
+// The leases of a batch end one after another. A Watcher of several lets them gather, until all have
+// ended or none has for quietGap, so that its caller can take them over as one batch.
+const (
+	quietGap      = 50 * time.Millisecond
+	longestGather = time.Second
+)
+
+type watchers struct {
+	sync.Mutex
+	byLease    map[string]map[*Watcher]struct{}
+	subscribed bool
 }
 
-// Watch returns a Watcher for the lease of key. The caller must Stop it.
-func (s *Store) Watch(key string) *Watcher {
-	w := &Watcher{store: s, lease: s.leaseKey(key), woken: make(chan struct{}, 1)}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.watchers[w.lease] == nil {
-		s.watchers[w.lease] = map[*Watcher]struct{}{}
+// Watcher learns when leases end. Create it before the claim that may find them held.
+type Watcher struct {
+	store  *Store
+	leases []string
+	// woken is the leases that have ended since the last Wait. The lock of the store's watchers guards it.
+	woken  map[string]struct{}
+	signal chan struct{}
+}
+
+// Watch returns a Watcher for the leases of keys. The caller must Stop it.
+func (s *Store) Watch(keys ...string) *Watcher {
+	w := &Watcher{store: s, woken: map[string]struct{}{}, signal: make(chan struct{}, 1)}
+	for _, key := range keys {
+		w.leases = append(w.leases, s.leaseKey(key))
 	}
-	s.watchers[w.lease][w] = struct{}{}
-	if !s.subscribed && s.life.Err() == nil {
-		s.subscribed = true
-		s.workers.Go(s.listen)
+	all := &s.watchers
+	all.Lock()
+	defer all.Unlock()
+	for _, lease := range w.leases {
+		if all.byLease[lease] == nil {
+			all.byLease[lease] = map[*Watcher]struct{}{}
+		}
+		all.byLease[lease][w] = struct{}{}
 	}
+	all.subscribed = all.subscribed || s.Life.TryGo(s.listen)
 	return w
 }
 
-// Wait returns when the lease may have ended. A dead holder sends nothing, so it also returns
-// after heldFor, the lease's remaining lifetime.
-func (w *Watcher) Wait(ctx context.Context, heldFor time.Duration) error {
-	if heldFor < 0 {
-		heldFor = w.store.LeaseTTL
+// Wait returns the keys whose leases may have ended. held has the keys that are still awaited, each
+// with the end of its lease's lifetime: a dead holder sends nothing.
+func (w *Watcher) Wait(ctx context.Context, held map[string]time.Time) (due map[string]bool, err error) {
+	leases, first := make(map[string]string, len(held)), time.Time{}
+	for key, end := range held {
+		if leases[w.store.leaseKey(key)] = key; first.IsZero() || end.Before(first) {
+			first = end
+		}
 	}
-	timer := time.NewTimer(heldFor + time.Millisecond)
+	due = map[string]bool{}
+	timer := time.NewTimer(time.Until(first) + time.Millisecond)
 	defer timer.Stop()
-	select {
-	case <-w.woken:
-	case <-timer.C:
-	case <-ctx.Done():
+	var gatherUntil time.Time
+	for expired := false; ; {
+		select {
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		case <-w.signal:
+			w.collectWoken(leases, due)
+		case <-timer.C:
+			for key, end := range held {
+				if time.Now().After(end) {
+					due[key] = true
+				}
+			}
+			expired = !gatherUntil.IsZero()
+		}
+		if len(due) == len(held) || expired {
+			return due, nil
+		}
+		if len(due) > 0 {
+			if gatherUntil.IsZero() {
+				gatherUntil = time.Now().Add(longestGather)
+			}
+			timer.Reset(min(quietGap, time.Until(gatherUntil)))
+		}
 	}
-	return context.Cause(ctx)
+}
+
+func (w *Watcher) collectWoken(keyOf map[string]string, due map[string]bool) {
+	w.store.watchers.Lock()
+	defer w.store.watchers.Unlock()
+	for lease := range w.woken {
+		if key, awaited := keyOf[lease]; awaited {
+			due[key] = true
+		}
+	}
+	clear(w.woken)
 }
 
 // Stop frees the Watcher.
 func (w *Watcher) Stop() {
-	s := w.store
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if delete(s.watchers[w.lease], w); len(s.watchers[w.lease]) == 0 {
-		delete(s.watchers, w.lease)
+	all := &w.store.watchers
+	all.Lock()
+	defer all.Unlock()
+	for _, lease := range w.leases {
+		if delete(all.byLease[lease], w); len(all.byLease[lease]) == 0 {
+			delete(all.byLease, lease)
+		}
 	}
 }
 
 func (s *Store) listen() {
-	subscription := s.Client.Subscribe(s.life, s.wakeChannel())
-	context.AfterFunc(s.life, func() { _ = subscription.Close() })
+	subscription := s.Servers.Client.Subscribe(s.Life.Context(), s.wakeChannel())
+	context.AfterFunc(s.Life.Context(), func() { _ = subscription.Close() })
 	for event := range subscription.ChannelWithSubscriptions() {
-		s.mu.Lock()
+		s.watchers.Lock()
 		if message, ok := event.(*redis.Message); ok && message.Payload != "" {
-			wake(s.watchers[message.Payload])
+			s.watchers.wake(message.Payload)
 		} else { // cleared, or newly subscribed: any lease may have ended unseen
-			for _, watchers := range s.watchers {
-				wake(watchers)
+			for lease := range s.watchers.byLease {
+				s.watchers.wake(lease)
 			}
 		}
-		s.mu.Unlock()
+		s.watchers.Unlock()
 	}
 }
 
-func wake(watchers map[*Watcher]struct{}) {
-	for w := range watchers {
+func (all *watchers) wake(lease string) {
+	for w := range all.byLease[lease] {
+		w.woken[lease] = struct{}{}
 		select {
-		case w.woken <- struct{}{}:
+		case w.signal <- struct{}{}:
 		default:
 		}
 	}

@@ -1,12 +1,14 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
 )
 
 // Action is what a Change does.
@@ -27,83 +29,74 @@ type Change struct {
 	TTL    time.Duration
 	// KeepTTL leaves the entry's expiry as it is.
 	KeepTTL bool
-	// Expect is the digest that the entry must have. Only Swap looks at it.
+	// Expect is the digest that the entry must have, unless it is empty.
 	Expect string
 }
 
-func (s *Store) writeCall(changes ...Change) call {
-	c := call{script: s.scripts.write, args: []any{s.fetchLimit(), s.wakeChannel()}}
+func (s *Store) writeCall(ctx context.Context, changes ...Change) server.Call {
+	c := server.Call{Script: s.scripts.write, Args: append(make([]any, 0, 6), s.fetchLimit(), s.wakeChannel())}
+	c.Deadline, _ = ctx.Deadline()
 	for _, change := range changes {
-		value, ttl := []byte{}, milliseconds(change.TTL)
+		value, ttl := []byte(nil), milliseconds(change.TTL)
 		if change.Action == Set {
 			value = change.Record.Encode(s.Compression)
 		}
 		if change.KeepTTL {
 			ttl = -1
 		}
-		c.keys = append(c.keys, s.valueKey(change.Key), s.leaseKey(change.Key))
-		c.args = append(c.args, string(change.Action), value, ttl, change.Expect)
+		c.Keys = append(c.Keys, s.valueKey(change.Key), s.leaseKey(change.Key))
+		c.Args, c.Size = append(c.Args, string(change.Action), value, ttl, change.Expect), c.Size+len(value)
 	}
 	return c
 }
 
 // Concurrent writes of up to smallWrite bytes share a round trip.
 const (
-	smallWrite    = 16 << 10
-	writesPerTrip = 512
+	smallWrite         = 16 << 10
+	writesPerRoundTrip = 512
 )
 
-// Write applies each change by itself, and returns for each the token that it revoked, if any.
-func (s *Store) Write(ctx context.Context, changes []Change) ([]string, error) {
-	calls, via := make([]call, len(changes)), s.smallWrites
-	for i, change := range changes {
-		calls[i] = s.writeCall(change)
-		if change.Record != nil && len(change.Record.Payload) > smallWrite {
-			via = nil
-		}
-	}
-	var revoked []string
-	for _, reply := range s.runVia(ctx, via, calls...) {
-		tokens, err := reply.StringSlice()
-		if err != nil {
-			return nil, err
-		}
-		revoked = append(revoked, tokens...)
-	}
-	return revoked, nil
-}
-
-// Swap applies all changes at once, and returns as Write does. If an entry is not as expected, it
-// changes nothing and returns no tokens.
-func (s *Store) Swap(ctx context.Context, changes []Change) ([]string, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+// Write stores a record, and returns the token of the lease that it revoked, if any.
+func (s *Store) Write(ctx context.Context, key string, r *record.Record, ttl time.Duration) (string, error) {
+	ctx, cancel := server.UntilDeadline(ctx)
 	defer cancel()
-	c := s.writeCall(changes...)
-	return c.script.Run(ctx, sendOnce{s.Client}, c.keys, c.args...).StringSlice()
-}
-
-// sendOnce runs scripts without the client's retries. A swap that was applied, and sent again
-// because its reply was lost, would look like a conflict, and the caller would apply it twice.
-type sendOnce struct{ redis.UniversalClient }
-
-type unrepeatable struct{ *redis.Cmd }
-
-func (unrepeatable) NoRetry() bool { return true }
-
-func (c sendOnce) Eval(ctx context.Context, source string, keys []string, args ...any) *redis.Cmd {
-	return c.send(ctx, c.Pipeline().Eval(ctx, source, keys, args...))
-}
-
-func (c sendOnce) EvalSha(ctx context.Context, hash string, keys []string, args ...any) *redis.Cmd {
-	command := c.send(ctx, c.Pipeline().EvalSha(ctx, hash, keys, args...))
-	if redis.HasErrorPrefix(command.Err(), "NOSCRIPT") {
-		command.SetErr(redis.ErrNoScript)
+	if len(r.Tags) > 0 {
+		var err error
+		if r.Stamp, err = s.stamp(ctx, server.Required); err != nil {
+			return "", err
+		}
 	}
-	return command
+	call := s.writeCall(ctx, Change{Key: key, Action: Set, Record: r, TTL: ttl})
+	if call.Size > smallWrite {
+		return revokedBy(s.Servers.Run(ctx, server.Ordered, call)[0])
+	}
+	return revokedBy(s.smallWrites.run(ctx, call)[0])
 }
 
-// send takes a command that was only built, by a pipeline that never runs.
-func (c sendOnce) send(ctx context.Context, command *redis.Cmd) *redis.Cmd {
-	command.SetErr(c.Process(ctx, unrepeatable{command}))
-	return command
+// Delete deletes each key by itself, and returns for each the token that it revoked, if any.
+func (s *Store) Delete(ctx context.Context, keys []string) (revoked []string, failure error) {
+	calls, revoked := make([]server.Call, len(keys)), make([]string, len(keys))
+	for i, key := range keys {
+		calls[i] = s.writeCall(ctx, Change{Key: key, Action: Delete})
+	}
+	for i, reply := range s.smallWrites.run(ctx, calls...) {
+		var err error
+		revoked[i], err = revokedBy(reply)
+		failure = cmp.Or(failure, err)
+	}
+	return revoked, failure
+}
+
+func revokedBy(write *redis.Cmd) (token string, err error) {
+	tokens, err := write.Slice()
+	return part[string](tokens, 0), err
+}
+
+// Swap applies all changes at once, and returns as Delete does. If an entry is not as expected, it
+// changes nothing and returns no tokens. It is sent once: a swap that was applied, and sent again
+// because its reply was lost, would look like a conflict, and the caller would apply it twice.
+func (s *Store) Swap(ctx context.Context, changes []Change) ([]string, error) {
+	ctx, cancel := server.UntilDeadline(ctx)
+	defer cancel()
+	return s.Servers.Run(ctx, server.Once, s.writeCall(ctx, changes...))[0].StringSlice()
 }

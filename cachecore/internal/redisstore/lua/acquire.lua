@@ -1,18 +1,47 @@
--- Returns the entry, or else takes its lease, or else says how long the lease is held.
--- KEYS: entry, lease. ARGV: size limit, token, lease lifetime, digest of a rejected entry, room.
-local value, ttl, large = fetchWithin(KEYS[1], ARGV[1], ARGV[5])
+-- Returns the entry, or else the outcome of a load that the caller waited for, or else takes the
+-- lease, or else says how long the lease is held.
+-- KEYS: entry, lease, outcome.
+-- ARGV: size limit, token, lease lifetime, digest of a rejected entry, since when the caller waits or '', room.
+local value, ttl, large = fetchWithin(KEYS[1], ARGV[1], ARGV[6])
 if large then return large end
-local token, rejected = ARGV[2], ARGV[4]
-local forced = string.sub(token, 1, 1) == '*'
--- A forced refresh rejects whatever it finds first.
-if forced and rejected == '' then rejected = digest(value) end
-if value and (rejected == '' or rejected ~= digest(value)) then return {'found', value, ttl} end
+local token, rejected, since = ARGV[2], ARGV[4], tonumber(ARGV[5])
+local forced = isForced(token)
+if forced then
+  rejected = digest(value)
+elseif value and (rejected == '' or rejected ~= digest(value)) then
+  return {'found', value, ttl}
+end
 
+local now, failedBefore = microseconds(), false
+if since then
+  local writer, loader, began, ended, kind, detail =
+    string.match(redis.call('GET', KEYS[3]) or '', '^(%x*)/([^-]*)-(%d+)/(%d+)/([^/]*)/(.*)')
+  -- A refresh may share only a load that began after it did.
+  local asOf = writer == server and (not forced or isForced(loader)) and tonumber(forced and began or ended)
+  if asOf and asOf > since and asOf <= tonumber(now) then
+    if kind == 'first failure' then
+      failedBefore = true
+    elseif kind ~= 'stored' then
+      return {kind, rejected, ttl or -2, detail, now + 0, now - asOf}
+    elseif forced and value then
+      return {'found', value, ttl, '', now + 0, now - asOf}
+    end
+  end
+end
+
+-- A full Redis lets a script go on once it has written. Leases expire, so they can have that room.
 local other, awaited = holder(KEYS[2])
--- The same token means that the client sent this twice. A forced refresh waits only for another.
-if other and other ~= token and (not forced or string.sub(other, 1, 1) == '*') then
+local left = redis.call('PTTL', KEYS[2])
+if left > 0 then redis.call('PEXPIRE', KEYS[2], left) else redis.call('DEL', KEYS[2]) end
+
+if other and string.sub(other, 1, #token) == token then
+  token = other -- the client sent this twice
+elseif other and left > 0 and (not forced or isForced(other)) then -- a refresh waits only for another
   if not awaited then redis.call('APPEND', KEYS[2], '!') end
-  return {'held', rejected, redis.call('PTTL', KEYS[2])}
+  return {'held', rejected, left, '', now + 0}
+else
+  -- With the time in it, a delayed copy of this call cannot bring a revoked lease back.
+  token = token .. '-' .. now
 end
 redis.call('SET', KEYS[2], server .. '/' .. token .. (awaited and '!' or ''), 'PX', ARGV[3])
-return {'granted', rejected, ttl or -2}
+return {failedBefore and 'granted after a failure' or 'granted', rejected, ttl or -2, token, now + 0}

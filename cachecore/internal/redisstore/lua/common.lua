@@ -7,7 +7,7 @@ local function fetch(key, limit)
   if type(value) ~= 'string' then return '\255CT', ttl end
   if server ~= '' and string.sub(value, 1, 4) == '\255CT\1' then
     local writer = string.sub(value, 5, 12)
-    if writer ~= server and writer ~= '\0\0\0\0\0\0\0\0' then return end
+    if writer ~= server and (needsMark or writer ~= '\0\0\0\0\0\0\0\0') then return end
   end
   return value, ttl
 end
@@ -36,10 +36,20 @@ local function store(key, value, ttl)
   end
 end
 
+-- Returns the time as text, which Lua would otherwise round when it is joined to more.
+local function microseconds()
+  local time = redis.call('TIME')
+  return string.format('%s%06d', time[1], time[2])
+end
+
 -- A lease reads "server/token", with "!" appended once somebody waits for it.
 local function holder(lease)
   local writer, token, awaited = string.match(redis.call('GET', lease) or '', '^(%x*)/([^!]*)(!?)')
   if writer == server then return token, awaited == '!' end
+end
+
+local function isForced(token)
+  return string.sub(token, 1, 1) == '*'
 end
 
 local function revoke(lease, wake)

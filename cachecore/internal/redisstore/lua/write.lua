@@ -2,6 +2,7 @@
 -- Returns the revoked tokens, or an empty list if an entry differed.
 -- KEYS: entry and lease, for each change.
 -- ARGV: size limit, wake channel, then for each change: action, value, lifetime, expected digest or ''.
+-- It follows RefuseLate.
 local count = #KEYS / 2
 for i = 1, count do
   local expected = ARGV[4 * i + 2]

@@ -1,0 +1,150 @@
+package channel
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/cachetier/cachetier/cachecore/internal/server"
+)
+
+const (
+	// A strict replica stops trusting itself a little before its membership ends, in case its clock runs slow.
+	strictTrust = MembershipTTL * 95 / 100
+
+	longestBeatInterval  = 500 * time.Millisecond
+	shortestBeatInterval = 25 * time.Millisecond
+
+	// While a heartbeat is overdue, Redis is asked each second whether it still has the subscription.
+	// If it says so this often and nothing at all arrives, the connection is taken for dead.
+	checkInterval = time.Second
+	silentChecks  = 15
+)
+
+var (
+	errSilent    = fmt.Errorf("no heartbeat came back within %s", silenceLimit)
+	errMoved     = errors.New("the channel has moved to another master")
+	errForgotten = errors.New("the server no longer has the subscription")
+)
+
+type heartbeat struct {
+	// payload is unique, since a heartbeat that timed out may still arrive later.
+	payload  string
+	returned chan struct{}
+}
+
+type heartbeatReply struct {
+	members, receivers int
+	server             int64
+}
+
+// contradicts returns why a subscription is lost, given the reply to its first heartbeat.
+func (r heartbeatReply) contradicts(first heartbeatReply) error {
+	switch {
+	// The old master passes heartbeats on once it follows the new one, but not what it missed until then.
+	case r.server != first.server:
+		return errMoved
+	case r.receivers == 0 && first.receivers > 0:
+		return errForgotten
+	default:
+		return nil
+	}
+}
+
+// beat renews the membership and sends a heartbeat through the subscription, in one step. When it
+// comes back, every message from before it has been heard, and later writers wait for us.
+// The next is sent only then, so that a deaf replica does not stay a member.
+func (s *subscription) beat(ctx context.Context, joined func()) error {
+	trust := s.MaxStaleness
+	if trust == 0 {
+		trust = strictTrust
+	}
+	ticker := time.NewTicker(min(max(trust/4, shortestBeatInterval), longestBeatInterval))
+	defer ticker.Stop()
+	if err := hear(ctx, s.confirmed, silenceLimit); err != nil {
+		return err
+	}
+	var first *heartbeatReply
+	for {
+		sent, beat := s.Clock.Now(), &heartbeat{payload: "h" + rand.Text(), returned: make(chan struct{})}
+		s.awaited.Store(beat)
+		reply, err := s.sendBeat(ctx, beat.payload, s.Receiver != nil)
+		if err != nil && first == nil {
+			return err
+		} else if err != nil {
+			s.fail(err)
+		} else {
+			if err := s.awaitReturn(ctx, beat, reply, first); err != nil {
+				return err
+			}
+			if s.Receiver != nil {
+				if first == nil {
+					s.Receiver.Gap()
+				}
+				s.Receiver.Heard(sent + trust)
+			}
+			if s.health.heard(sent, reply); first == nil {
+				first = &reply
+				joined()
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-ticker.C:
+		}
+	}
+}
+
+func (s *subscription) sendBeat(ctx context.Context, payload string, renew bool) (heartbeatReply, error) {
+	member := ""
+	if renew {
+		member = s.id
+	}
+	call := s.call(s.beatScript, s.inbox(s.id), payload, member, MembershipTTL.Milliseconds())
+	reply, err := s.Servers.Run(ctx, server.Required, call)[0].Int64Slice()
+	if err != nil {
+		return heartbeatReply{}, err
+	}
+	return heartbeatReply{members: int(reply[0]), server: reply[1], receivers: int(reply[2])}, nil
+}
+
+// awaitReturn counts checks and not time, so that a pause of Redis or of this process is no evidence.
+func (s *subscription) awaitReturn(ctx context.Context, beat *heartbeat, reply heartbeatReply, first *heartbeatReply) error {
+	if first == nil {
+		return hear(ctx, beat.returned, silenceLimit)
+	}
+	for waited, silent := checkInterval, 0; silent < silentChecks; waited += checkInterval {
+		if err := reply.contradicts(*first); err != nil {
+			return err
+		}
+		events := s.events.Load()
+		if err := hear(ctx, beat.returned, checkInterval); !errors.Is(err, errSilent) {
+			return err
+		}
+		if waited >= silenceLimit {
+			s.fail(errSilent)
+		}
+		if check, err := s.sendBeat(ctx, "", false); err != nil {
+			s.fail(err)
+		} else if reply, silent = check, silent+1; s.events.Load() != events {
+			silent = 0
+		}
+	}
+	return errSilent
+}
+
+func hear(ctx context.Context, signal <-chan struct{}, within time.Duration) error {
+	timer := time.NewTimer(within)
+	defer timer.Stop()
+	select {
+	case <-signal:
+		return nil
+	case <-timer.C:
+		return errSilent
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

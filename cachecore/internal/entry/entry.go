@@ -1,0 +1,85 @@
+// Package entry is a cached value with what decides whether it may be served, and its way to and from a record.
+package entry
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/cachetier/cachetier/cachecore/internal/clock"
+	"github.com/cachetier/cachetier/cachecore/internal/errs"
+	"github.com/cachetier/cachetier/cachecore/internal/record"
+)
+
+const (
+	maxTags    = 128
+	maxTagSize = 256
+	// overhead is what a memory level's node, table slot and sketch take for one entry, with the entry itself.
+	overhead    = 256
+	tagOverhead = 32
+)
+
+// Entry is a value, or a remembered absence.
+type Entry[V any] struct {
+	Value V
+	*Terms
+	Lifetime   time.Duration
+	FreshUntil clock.Instant
+	// Born is the tick at which the read or write behind the entry began. Later invalidations apply to it.
+	Born clock.Instant
+	// Size is the bytes that Value takes in memory.
+	Size uint32
+	Kind record.Kind
+}
+
+// Terms is the part of an entry that is usually the cache's default, and then shared between entries.
+type Terms struct {
+	Tags    []string
+	Windows record.Windows
+	// Fixed keeps sliding expiry from extending the lifetime.
+	Fixed bool
+}
+
+// HeldUntil is when the last stale window ends.
+func (e *Entry[V]) HeldUntil() clock.Instant { return clock.Later(e.FreshUntil, e.Windows.Longest()) }
+
+// HeldFor is the lifetime of a copy made now, with zero for no expiry.
+func (e *Entry[V]) HeldFor(now clock.Instant) time.Duration {
+	if e.HeldUntil() == clock.Never {
+		return 0
+	}
+	return max(e.HeldUntil()-now, 1)
+}
+
+// Due reports whether the entry has expired or should be refreshed ahead.
+func (e *Entry[V]) Due(now clock.Instant, ahead time.Duration) bool {
+	return e.FreshUntil-now <= min(ahead, e.Lifetime/2)
+}
+
+// Weight is what the entry counts for against a memory level's bound.
+func (e *Entry[V]) Weight(key string) int64 {
+	weight := int64(overhead+len(key)) + int64(e.Size)
+	for _, tag := range e.Tags {
+		weight += int64(tagOverhead + len(tag))
+	}
+	return weight
+}
+
+// CheckTags refuses a tag that is empty or too long.
+func CheckTags(tags []string) error {
+	for _, tag := range tags {
+		if tag == "" || len(tag) > maxTagSize {
+			return fmt.Errorf("%w: it has %d bytes, and must have 1 to %d", errs.ErrInvalidTag, len(tag), maxTagSize)
+		}
+	}
+	return nil
+}
+
+func (t *Terms) check(lifetime time.Duration) error {
+	if shortest := min(lifetime, t.Windows.WhileRevalidate, t.Windows.IfError, t.Windows.Keep); shortest < 0 {
+		return fmt.Errorf("%w: %s", errs.ErrInvalidLifetime, shortest)
+	}
+	if len(t.Tags) > maxTags {
+		return fmt.Errorf("%w: an entry may have %d, not %d", errs.ErrInvalidTag, maxTags, len(t.Tags))
+	}
+	return CheckTags(t.Tags)
+}

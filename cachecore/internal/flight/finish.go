@@ -1,0 +1,118 @@
+package flight
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/cachetier/cachetier/cachecore/internal/clock"
+	"github.com/cachetier/cachetier/cachecore/internal/entry"
+	"github.com/cachetier/cachetier/cachecore/internal/errs"
+	"github.com/cachetier/cachetier/cachecore/internal/fence"
+	"github.com/cachetier/cachetier/cachecore/internal/redisstore"
+)
+
+// finish stores each flight's entry in the levels above its source, and wakes its waiters.
+func (r *Resolver[V]) finish(request *Request[V], flights []*flight[V]) {
+	r.settle(request, flights)
+	r.handOver(request, flights)
+}
+
+// handOver is the part of finishing that is in this process.
+func (r *Resolver[V]) handOver(request *Request[V], flights []*flight[V]) {
+	var renewals []*flight[V]
+	for _, f := range flights {
+		r.noteHealth(f)
+		r.storeInMemory(request, f)
+		if f.done == nil {
+			f.fence.Release()
+			continue
+		}
+		if renewal := r.table.remove(f, r.needsRenewal(f)); renewal != nil {
+			renewals = append(renewals, renewal)
+		}
+		// The fence outlasts the place in the table, or an invalidation could miss a flight that is still joined.
+		f.fence.Release()
+		r.wake(request, f)
+	}
+	if len(renewals) > 0 {
+		// Nobody waits for a renewal, so it is no part of a loader that it was started from.
+		renewal := &Request[V]{Goal: renewed, Load: request.Load, ctx: r.Runner.withoutChain(request.ctx)}
+		r.Life.Go(func() { r.search(renewal, renewals, 0) })
+	}
+}
+
+func (r *Resolver[V]) noteHealth(f *flight[V]) {
+	switch f.state {
+	case loaded, awaited, absentElsewhere:
+		r.backoffs.forget(f.fence.Key)
+	case failed:
+		if f.previous != nil && f.goal != Replaced && (f.outcome == redisstore.FirstFailure || f.outcome == redisstore.Failure) {
+			r.backoffs.failed(f.fence.Key, r.Failures.Retain(f.err))
+		}
+	}
+}
+
+func (r *Resolver[V]) storeInMemory(request *Request[V], f *flight[V]) {
+	if !f.state.hasEntry() {
+		r.serveStale(f)
+		return
+	}
+	f.tagRevoked = r.Levels.Fences.Revoked(f.fence.Born, f.entry.Tags)
+	var e *entry.Entry[V]
+	if f.storable && !f.tagRevoked {
+		e = &f.entry
+	}
+	switch memory := r.Levels.Memory; {
+	case f.goal == Replaced && len(r.Levels.External) > 0:
+		memory.Replace(f.fence, e, fence.RevokedLease{})
+	case f.goal == Replaced:
+		memory.ReplaceIfIntact(f.fence, e)
+	case !request.Quiet:
+		memory.Fill(f.fence, e, f.depth)
+	}
+}
+
+// serveStale answers a flight whose load failed with the expired value, where that is allowed.
+func (r *Resolver[V]) serveStale(f *flight[V]) {
+	levelFailed := f.state == failed && errors.Is(f.err, errs.ErrUnavailable) && f.depth < len(r.Levels.All)
+	if f.state == missed || f.done == nil || levelFailed || errors.Is(f.err, errs.ErrClosed) {
+		return
+	}
+	if p := r.standIn(f); p != nil {
+		f.state, f.entry, f.depth = stale, p.Entry, p.depth
+	} else if f.state == postponed {
+		r.backoffs.forget(f.fence.Key) // so that the waiters' next flight loads
+	}
+}
+
+// standIn returns the expired value that may be served if the flight's load fails, or nil.
+func (r *Resolver[V]) standIn(f *flight[V]) *previous[V] {
+	p := f.previous
+	if p == nil || f.goal == Replaced || r.clock.Now() >= clock.Later(p.FreshUntil, p.Windows.IfError) {
+		return nil
+	}
+	if !r.stillValid(f, p) || r.Levels.All[p.depth].Memory != nil && !r.Levels.Memory.Current(&p.Entry) {
+		return nil
+	}
+	return p
+}
+
+func (r *Resolver[V]) needsRenewal(f *flight[V]) bool {
+	return f.state == found && f.goal == Servable && f.entry.Due(r.clock.Now(), r.RefreshAhead) &&
+		r.backoffs.pending(f.fence.Key) == nil
+}
+
+func (r *Resolver[V]) wake(request *Request[V], f *flight[V]) {
+	// An invalidation from here that found the flight's lease shows that no other had come before it.
+	if lease := f.fence.RevokedLease(); f.token != "" && strings.HasPrefix(lease.Token, f.token) && f.proof != predated {
+		f.asOf = max(f.asOf, lease.AsOf)
+	}
+	if f.goal == Replaced && f.state.hasEntry() {
+		f.err = errors.Join(f.err, r.Announce(request.ctx, f.fence.Key))
+	}
+	if f.goal == renewed && (f.state == failed || f.state == stale) && !errors.Is(f.err, errs.ErrClosed) {
+		r.Levels.Report(f.err)
+	}
+	r.Flights.Leave()
+	close(f.done)
+}

@@ -1,0 +1,129 @@
+package flight
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/cenkalti/backoff/v5"
+	"github.com/puzpuzpuz/xsync/v4"
+	"go.opentelemetry.io/otel/codes"
+
+	"github.com/cachetier/cachetier/cachecore/internal/errs"
+	"github.com/cachetier/cachetier/cachecore/internal/life"
+	"github.com/cachetier/cachetier/cachecore/internal/limit"
+)
+
+// Runner calls loaders: so many at once, with retries, and safe from their panics.
+type Runner[V any] struct {
+	Running         *limit.Limit
+	Loads, Failures *xsync.Counter
+
+	depth, retries      int
+	backoff, maxBackoff time.Duration
+	panicked            func(recovered any) error
+}
+
+func newRunner[V any](o Options[V]) *Runner[V] {
+	return &Runner[V]{
+		Running: limit.New(o.MaxConcurrentLoads, "concurrent loads"), Loads: xsync.NewCounter(), Failures: xsync.NewCounter(),
+		depth: len(o.Levels.All), retries: o.Retries, backoff: o.RetryBackoff, maxBackoff: o.LoadTimeout,
+		panicked: o.Failures.Panicked,
+	}
+}
+
+type attempt[V any] struct {
+	items []Item[V]
+	err   error
+}
+
+// run returns when ctx ends even if the loader does not. Such a loader keeps its place among the
+// concurrent loads, but frees its keys.
+func (r *Runner[V]) run(ctx context.Context, load Loader[V], orders []Order[V]) ([]Item[V], error) {
+	if ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	}
+	if err := r.Running.Enter(); err != nil {
+		return nil, err
+	}
+	r.Loads.Inc()
+	ctx, span := startSpan(ctx, "cachecore load", r.depth)
+	defer span.End()
+	done := make(chan attempt[V], 1)
+	go func() {
+		var last *attempt[V]
+		defer func() {
+			if last == nil {
+				last = &attempt[V]{err: r.panicked(recover())}
+			}
+			r.Running.Leave()
+			done <- *last
+		}()
+		last = new(r.retry(r.extendChain(ctx, orders), load, orders))
+	}()
+	var last attempt[V]
+	select {
+	case last = <-done:
+	case <-ctx.Done():
+		last.err = ctx.Err()
+	}
+	if last.err != nil {
+		r.Failures.Inc()
+		span.SetStatus(codes.Error, "")
+		if ctx.Err() != nil {
+			last.err = context.Cause(ctx)
+		}
+	}
+	return last.items, last.err
+}
+
+func (r *Runner[V]) retry(ctx context.Context, load Loader[V], orders []Order[V]) attempt[V] {
+	pause := backoff.ExponentialBackOff{
+		InitialInterval: r.backoff, MaxInterval: r.maxBackoff, Multiplier: 2, RandomizationFactor: 0.5,
+	}
+	for retries := 0; ; retries++ {
+		items, err := load(ctx, orders)
+		final := err == nil || retries == r.retries || errors.Is(err, errs.ErrRecursiveLoad)
+		if final || life.Sleep(ctx, pause.NextBackOff()) != nil {
+			return attempt[V]{items, err}
+		}
+	}
+}
+
+// chain is the loads that a context belongs to, innermost first. Its key in the context is the Runner.
+type chain struct {
+	keys  []string
+	ended <-chan struct{}
+	outer *chain
+}
+
+func (r *Runner[V]) chainOf(ctx context.Context) *chain {
+	c, _ := ctx.Value(r).(*chain)
+	return c
+}
+
+func (r *Runner[V]) extendChain(ctx context.Context, orders []Order[V]) context.Context {
+	c := &chain{keys: make([]string, len(orders)), ended: ctx.Done(), outer: r.chainOf(ctx)}
+	for i, order := range orders {
+		c.keys[i] = order.Key
+	}
+	return context.WithValue(ctx, r, c)
+}
+
+func (r *Runner[V]) withoutChain(ctx context.Context) context.Context {
+	return context.WithValue(ctx, r, nil)
+}
+
+func (c *chain) loading(key string) bool {
+	for ; c != nil; c = c.outer {
+		select {
+		case <-c.ended:
+		default:
+			if slices.Contains(c.keys, key) {
+				return true
+			}
+		}
+	}
+	return false
+}

@@ -1,0 +1,61 @@
+package redisstore
+
+import (
+	"context"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/cachetier/cachetier/cachecore/internal/batch"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
+)
+
+// queue is where the single calls of many goroutines meet, to share a round trip. go-redis's own
+// AutoPipeline would do this, but is experimental, and belongs to the caller's client.
+type queue struct {
+	servers *server.Servers
+	mode    server.Mode
+	// batches is nil for a Cluster, where a batch would wait for its slowest server.
+	batches *batch.Batcher[queuedCall, []*redis.Cmd]
+}
+
+type queuedCall struct {
+	server.Call
+	since time.Time
+}
+
+func newQueue(servers *server.Servers, mode server.Mode, lanes, maxSize int) *queue {
+	q := &queue{servers: servers, mode: mode}
+	if !servers.IsCluster() {
+		q.batches = batch.New(lanes, maxSize, q.runBatch)
+	}
+	return q
+}
+
+func (q *queue) runBatch(queued []queuedCall) []*redis.Cmd {
+	// Time in the queue counts, or a slow Redis would hold the last batch for a timeout of each before it.
+	ctx, cancel := context.WithDeadline(context.Background(), queued[0].since.Add(q.servers.Timeout))
+	defer cancel()
+	calls := make([]server.Call, len(queued))
+	for i := range queued {
+		calls[i] = queued[i].Call
+	}
+	return q.servers.Run(ctx, q.mode, calls...)
+}
+
+// run is Servers.Run, where a single call that finds the queue busy goes with others.
+func (q *queue) run(ctx context.Context, calls ...server.Call) (replies []*redis.Cmd) {
+	if q.batches == nil || len(calls) != 1 || q.servers.Failing() {
+		return q.servers.Run(ctx, q.mode, calls...)
+	}
+	if q.batches.Alone(func() { replies = q.servers.Run(ctx, q.mode, calls...) }) {
+		return replies
+	}
+	shared, i := q.batches.Add(queuedCall{calls[0], time.Now()})
+	select {
+	case <-shared.Done:
+		return shared.Result[i : i+1]
+	case <-ctx.Done():
+		return []*redis.Cmd{redis.NewCmdResult(nil, ctx.Err())}
+	}
+}

@@ -1,0 +1,24 @@
+package server
+
+import "github.com/redis/go-redis/v9"
+
+// Mark returns Lua that sets the local `server`, by which a script tells which master it runs on.
+// A promoted replica may have missed a delete, and a subscription that was left on the old master
+// may have missed a message.
+//
+// For a Sentinel or Cluster client, or if always is set, `server` is the start of the replication
+// ID, which changes at each promotion. Otherwise it is empty, and needs no INFO.
+func (s *Servers) Mark(always bool) string {
+	single, isSingle := s.Client.(*redis.Client)
+	// That address is how go-redis marks a Sentinel client.
+	if isSentinel := isSingle && single.Options().Addr == "FailoverClient"; !always && !isSentinel && !s.IsCluster() {
+		return "local server = ''\n"
+	}
+	return `
+local replication = redis.call('INFO', 'replication')
+if not string.find(replication, 'role:master') then
+  return redis.error_reply('READONLY this server is no longer the master')
+end
+local server = string.sub(string.match(replication, 'master_replid:(%x+)'), 1, 8)
+`
+}

@@ -1,0 +1,176 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/cachetier/cachetier/cachecore/internal/life"
+)
+
+// A request that got no reply may still be on its way, and could overwrite a later write. So each
+// ordered call names a window on the server's clock, outside which its script refuses to run, and
+// the caller is not told of a lost reply until that window has closed. Nothing is stored for this,
+// so eviction cannot undo it, and it holds whichever release makes the later write.
+
+// RefuseLate starts the script of an ordered call. It takes two more arguments after the script's own.
+const RefuseLate = `
+do
+  local time = redis.call('TIME')
+  local now = time[1] * 1000 + time[2] / 1000
+  if now < tonumber(ARGV[#ARGV - 1]) or now >= tonumber(ARGV[#ARGV]) then
+    return redis.error_reply('LATE the write did not reach Redis in time')
+  end
+end
+`
+
+const (
+	orderedAttempts = 4
+	// The two clocks may run apart by 0.05% of a reading's age, which is as fast as NTP slews.
+	timeReadingLasts = 30 * time.Second
+	driftShare       = 2000
+	// A server's clock that is this far behind the reading has been set back, or is another server's.
+	setBack = 100 * time.Millisecond
+	// smallRequest is how many bytes any link is expected to carry in the short window.
+	smallRequest = 64 << 10
+	refusalPause = 20 * time.Millisecond
+)
+
+var timeScript = NewScript(`local time = redis.call('TIME') return time[1] * 1000 + math.floor(time[2] / 1000)`)
+
+// timeReading says that the server's clock was at least milliseconds when the reply was received.
+type timeReading struct {
+	milliseconds int64
+	received     time.Time
+	roundTrip    time.Duration
+}
+
+func (r *timeReading) atLeast(t time.Time) int64 {
+	age := t.Sub(r.received)
+	return r.milliseconds + (age - age/driftShare).Milliseconds()
+}
+
+func (s *server) readTime(ctx context.Context, key string) (*timeReading, error) {
+	if known := s.time.Load(); known != nil && time.Since(known.received) < timeReadingLasts {
+		return known, nil
+	}
+	sent := time.Now()
+	milliseconds, err := s.roundTrip(ctx, []Call{{Script: timeScript, Keys: []string{key}}}, nil)[0].Int64()
+	if err != nil {
+		return nil, err
+	}
+	reading := &timeReading{milliseconds, time.Now(), time.Since(sent)}
+	s.time.Store(reading)
+	return reading, nil
+}
+
+// window is when an attempt may take effect, by this process's clock.
+type window struct {
+	time          *timeReading
+	opens, closes time.Time
+}
+
+func (w *window) onServer(deadline time.Time) (opens, closes int64) {
+	last := w.closes
+	if !deadline.IsZero() && deadline.Before(last) {
+		last = deadline
+	}
+	return w.time.atLeast(w.opens) - setBack.Milliseconds(), w.time.atLeast(last)
+}
+
+// openWindow makes it short where it can, because a broken connection costs the caller the rest of it.
+func (s *server) openWindow(ctx context.Context, reading *timeReading, short bool) *window {
+	span := s.Timeout
+	if short {
+		span = min(span, min(span/8, time.Second)+2*reading.roundTrip)
+	}
+	now := time.Now()
+	w := &window{time: reading, opens: now, closes: now.Add(span)}
+	if deadline, set := ctx.Deadline(); set && deadline.Before(w.closes) {
+		w.closes = deadline
+	}
+	return w
+}
+
+func (s *server) runOrdered(ctx context.Context, mode Mode, calls []Call, bytes int) []*redis.Cmd {
+	replies, short := make([]*redis.Cmd, len(calls)), bytes <= smallRequest
+	unsent := make([]int, len(calls))
+	for i := range unsent {
+		unsent[i] = i
+	}
+	for attempt := 1; ; attempt++ {
+		reading, err := s.readTime(ctx, calls[0].Keys[0])
+		if err != nil {
+			for _, i := range unsent {
+				replies[i] = redis.NewCmdResult(nil, err)
+			}
+			return replies
+		}
+		w, sending := s.openWindow(ctx, reading, short), unsent
+		var unanswered bool
+		unsent = nil
+		for n, reply := range s.roundTrip(ctx, pick(calls, sending), w) {
+			fate := fateOf(reply.Err())
+			if replies[sending[n]] = reply; fate == late {
+				s.time.CompareAndSwap(reading, nil)
+				short = false
+			}
+			unanswered = unanswered || fate == lost || fate == timedOut
+			if fate == late || fate == refusedForNow || fate == lost && mode != Once {
+				unsent = append(unsent, sending[n])
+			}
+		}
+		if unanswered {
+			time.Sleep(time.Until(w.closes))
+		}
+		if len(unsent) == 0 || attempt == orderedAttempts || life.Sleep(ctx, refusalPause*time.Duration(attempt-1)) != nil {
+			return replies
+		}
+	}
+}
+
+// fate is what became of an attempt.
+type fate uint8
+
+const (
+	// answered is a reply or an error that another attempt would not change.
+	answered fate = iota
+	// late and refusedForNow did not take effect.
+	late
+	refusedForNow
+	// lost and timedOut may have, or may yet.
+	lost
+	timedOut
+)
+
+func fateOf(err error) fate {
+	if err == nil {
+		return answered
+	}
+	_, isReply := errors.AsType[redis.Error](err)
+	netErr, _ := errors.AsType[*net.OpError](err)
+	switch {
+	case hasCode(err, "LATE"):
+		return late
+	case hasCode(err, "READONLY", "LOADING", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN"):
+		return refusedForNow
+	case isReply || netErr != nil && netErr.Op == "dial" || errors.Is(err, redis.ErrClosed):
+		return answered
+	case netErr != nil && netErr.Timeout() || errors.Is(err, context.DeadlineExceeded):
+		return timedOut
+	default:
+		return lost
+	}
+}
+
+// UntilDeadline returns a context for an ordered call. It keeps the deadline of ctx, which the
+// server can enforce, but not its cancellation, which would leave the call on its way.
+func UntilDeadline(ctx context.Context) (context.Context, func()) {
+	if deadline, set := ctx.Deadline(); set {
+		return context.WithDeadline(context.WithoutCancel(ctx), deadline)
+	}
+	return context.WithoutCancel(ctx), func() {}
+}

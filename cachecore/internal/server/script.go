@@ -1,0 +1,107 @@
+package server
+
+import (
+	"context"
+	"crypto/sha1"
+	"encoding/hex"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// Script is Lua, with the hash that Redis knows it by.
+type Script struct{ source, hash string }
+
+// NewScript does not contact Redis.
+func NewScript(source string) *Script {
+	sum := sha1.Sum([]byte(source)) // Redis's choice; it guards no secret
+	return &Script{source, hex.EncodeToString(sum[:])}
+}
+
+// Call is one run of a script.
+type Call struct {
+	Script *Script
+	// Keys must not be empty. The first decides the server.
+	Keys []string
+	// Args are untyped because go-redis takes them so.
+	Args []any
+	// Size is the bytes of any large argument.
+	Size int
+	// Deadline, if not zero, is when the caller of an ordered call stops waiting for it.
+	Deadline time.Time
+}
+
+func (c *Call) command(ctx context.Context, name, script string, within *window) *redis.Cmd {
+	args := append(make([]any, 0, 5+len(c.Keys)+len(c.Args)), name, script, len(c.Keys))
+	for _, key := range c.Keys {
+		args = append(args, key)
+	}
+	if args = append(args, c.Args...); within != nil {
+		opens, closes := within.onServer(c.Deadline)
+		args = append(args, opens, closes)
+	}
+	return redis.NewCmd(ctx, args...)
+}
+
+// roundTrip sends the calls together, and once more only those whose script the server lacks.
+// With a window, the client does not repeat them.
+func (s *server) roundTrip(ctx context.Context, calls []Call, within *window) []*redis.Cmd {
+	sent := s.clock.Now()
+	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+	defer cancel()
+	replies := make([]*redis.Cmd, len(calls))
+	for i := range calls {
+		replies[i] = calls[i].command(ctx, "evalsha", calls[i].Script.hash, within)
+	}
+	s.send(ctx, replies, within != nil)
+
+	var again []*redis.Cmd
+	var loaded map[*Script]bool
+	for i, reply := range replies {
+		if !hasCode(reply.Err(), "NOSCRIPT") {
+			continue
+		}
+		if script := calls[i].Script; loaded[script] && !s.IsCluster() { // a Cluster may redirect each call
+			replies[i] = calls[i].command(ctx, "evalsha", script.hash, within)
+		} else {
+			if loaded == nil {
+				loaded = map[*Script]bool{}
+			}
+			loaded[script], replies[i] = true, calls[i].command(ctx, "eval", script.source, within)
+		}
+		again = append(again, replies[i])
+	}
+	s.send(ctx, again, within != nil)
+	s.judge(sent, calls[len(calls)-1].Keys[0], replies[len(replies)-1].Err())
+	return replies
+}
+
+type unrepeatable struct{ *redis.Cmd }
+
+func (unrepeatable) NoRetry() bool { return true }
+
+// send leaves each command with its reply or its error.
+func (s *server) send(ctx context.Context, commands []*redis.Cmd, once bool) {
+	wrapped := func(command *redis.Cmd) redis.Cmder {
+		if once {
+			return unrepeatable{command}
+		}
+		return command
+	}
+	switch len(commands) {
+	case 0:
+	case 1:
+		commands[0].SetErr(s.Client.Process(ctx, wrapped(commands[0])))
+	default:
+		pipe := s.Client.Pipeline()
+		for _, command := range commands {
+			_ = pipe.Process(ctx, wrapped(command)) // it only queues
+		}
+		_, err := pipe.Exec(ctx)
+		for _, command := range commands {
+			if command.Err() == nil && command.Val() == nil {
+				command.SetErr(err)
+			}
+		}
+	}
+}

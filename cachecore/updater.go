@@ -1,0 +1,179 @@
+package cachecore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/maphash"
+	"slices"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/cachetier/cachetier/cachecore/internal/clock"
+	"github.com/cachetier/cachetier/cachecore/internal/coherence"
+	"github.com/cachetier/cachetier/cachecore/internal/entry"
+	"github.com/cachetier/cachetier/cachecore/internal/fence"
+	"github.com/cachetier/cachetier/cachecore/internal/levels"
+	"github.com/cachetier/cachetier/cachecore/internal/life"
+	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/redisstore"
+	"github.com/cachetier/cachetier/cachecore/internal/server"
+)
+
+// updater runs an Update as a loop of compare and swap.
+type updater[V any] struct {
+	life    *life.Span
+	levels  *levels.Stack[V]
+	replica *coherence.Replica[V]
+	// level decides. It is nil if none can.
+	level   *levels.External[V]
+	timeout time.Duration
+	locks   updateLocks
+}
+
+func newUpdater[V any](
+	span *life.Span, stack *levels.Stack[V], replica *coherence.Replica[V], timeout time.Duration,
+) *updater[V] {
+	u := &updater[V]{life: span, levels: stack, replica: replica, timeout: timeout}
+	if n := len(stack.External); n > 0 && stack.External[n-1].Redis != nil {
+		u.level = stack.External[n-1]
+		u.locks.init()
+	}
+	return u
+}
+
+type slotChanger[V any] = func(slots map[string]*Slot[V]) error
+
+func (u *updater[V]) update(ctx context.Context, keys []string, change slotChanger[V]) error {
+	if u.level == nil {
+		return fmt.Errorf("%w: there is no Redis level to decide it", ErrNotAtomic)
+	}
+	changed, revoked, err := u.swapUntilDone(ctx, keys, change)
+	if len(changed) == 0 {
+		return err
+	}
+	return errors.Join(err, u.replica.Changed(ctx, u.level, changed, revoked))
+}
+
+// swapUntilDone returns the keys that were changed, or with an error may have been.
+func (u *updater[V]) swapUntilDone(
+	ctx context.Context, keys []string, change slotChanger[V],
+) (changed []string, revoked []fence.RevokedLease, err error) {
+	busy := fmt.Errorf("%w: other writers kept the keys busy for %s", ErrOverloaded, u.timeout)
+	ctx, cancel := u.life.WithTimeout(ctx, u.timeout, busy)
+	defer cancel()
+	unlock, err := u.locks.lock(ctx, keys)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer unlock()
+	for ctx.Err() == nil {
+		changes, err := u.propose(ctx, keys, change)
+		// Reads of several keys are not one step, so even they are confirmed by a swap.
+		if err != nil || len(keys) == 0 || len(keys) == 1 && changes[0].Action == redisstore.Check {
+			return nil, nil, err
+		}
+		asOf := u.levels.Clock.LastTick()
+		tokens, err := u.level.Redis.Swap(ctx, changes)
+		if redis.HasErrorPrefix(err, "CROSSSLOT") {
+			return nil, nil, fmt.Errorf("%w: the keys are in different Cluster slots", ErrNotAtomic)
+		}
+		if err == nil && len(tokens) == 0 {
+			continue
+		}
+		for i, ch := range changes {
+			if ch.Action == redisstore.Check {
+				continue
+			}
+			if changed = append(changed, ch.Key); err == nil {
+				revoked = append(revoked, fence.RevokedLease{Token: tokens[i], AsOf: asOf})
+			}
+		}
+		return changed, revoked, u.level.Failure(err)
+	}
+	return nil, nil, context.Cause(ctx)
+}
+
+// propose reads the keys, and returns the changes that are wanted if the keys are still as read.
+func (u *updater[V]) propose(ctx context.Context, keys []string, change slotChanger[V]) ([]redisstore.Change, error) {
+	asked := u.levels.Clock.Now()
+	readings := u.level.Redis.Read(ctx, server.Required, keys)
+	slots, byKey := make([]Slot[V], len(keys)), make(map[string]*Slot[V], len(keys))
+	for i, key := range keys {
+		if readings[i].Err != nil {
+			return nil, u.levels.ReadFailed(ctx, u.level, server.Required, readings[i].Err)
+		}
+		s := &slots[i]
+		s.action, byKey[key] = redisstore.Check, s
+		e, found := u.levels.DecodeReading(u.level, key, &readings[i], asked)
+		if found && e.Kind == record.Value && asked < e.FreshUntil {
+			s.Value, s.Found, s.keepsTTL, s.stored = e.Value, true, true, readings[i].Record
+			if e.FreshUntil != clock.Never {
+				s.TTL = e.FreshUntil - asked
+			}
+		}
+	}
+	if err := change(byKey); err != nil {
+		return nil, err
+	}
+	changes := make([]redisstore.Change, len(keys))
+	for i, key := range keys {
+		changes[i] = redisstore.Change{Key: key, Action: slots[i].action, Expect: readings[i].Digest()}
+		if slots[i].action == redisstore.Set {
+			if err := u.encode(&slots[i], &changes[i]); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return changes, nil
+}
+
+func (u *updater[V]) encode(s *Slot[V], change *redisstore.Change) error {
+	terms, stamp := entry.Terms{Windows: u.levels.Maker.Defaults.Windows}, record.Stamp{}
+	if s.stored != nil {
+		terms, stamp = entry.Terms{Windows: s.stored.Windows, Tags: s.stored.Tags}, s.stored.Stamp
+	}
+	e, encoded, err := u.levels.Maker.New(change.Key, s.Value, record.Value, s.TTL, terms)
+	if err == nil {
+		encoded.Record.Stamp = stamp
+		change.Record, change.TTL, change.KeepTTL = encoded.Record, e.HeldFor(u.levels.Clock.Now()), s.keepsTTL
+	}
+	return err
+}
+
+// updateLocks lines up this process's updates of a key, so that only other processes cause retries.
+type updateLocks struct {
+	seed    maphash.Seed
+	stripes [256]chan struct{}
+}
+
+func (u *updateLocks) init() {
+	u.seed = maphash.MakeSeed()
+	for i := range u.stripes {
+		u.stripes[i] = make(chan struct{}, 1)
+	}
+}
+
+func (u *updateLocks) lock(ctx context.Context, keys []string) (unlock func(), err error) {
+	var wanted, held []uint8
+	for _, key := range keys {
+		wanted = append(wanted, uint8(maphash.String(u.seed, key)))
+	}
+	slices.Sort(wanted) // one order for all, so that none deadlock
+	unlock = func() {
+		for _, stripe := range held {
+			<-u.stripes[stripe]
+		}
+	}
+	for _, stripe := range slices.Compact(wanted) {
+		select {
+		case u.stripes[stripe] <- struct{}{}:
+			held = append(held, stripe)
+		case <-ctx.Done():
+			unlock()
+			return nil, context.Cause(ctx)
+		}
+	}
+	return unlock, nil
+}
