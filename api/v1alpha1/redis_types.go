@@ -91,6 +91,10 @@ type ExternalRedis struct {
 	// TLS, even if empty, turns TLS on.
 	// +optional
 	TLS *RedisTLS `json:"tls,omitempty"`
+	// ServerMark makes an entry count only on the server that took it. Set it in mode Standalone where the
+	// address can fail over, or the server can restart from a file. Sentinel and Cluster always do this.
+	// +optional
+	ServerMark bool `json:"serverMark,omitempty"`
 }
 
 // RedisMode is how an external Redis is deployed.

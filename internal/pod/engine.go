@@ -12,7 +12,9 @@ import (
 	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
-var compressions = map[string]cachecore.Compression{"gzip": cachecore.Gzip, "deflate": cachecore.Deflate, "zstd": cachecore.Zstd}
+var compressions = map[string]cachecore.Compression{
+	"gzip": cachecore.Gzip, "deflate": cachecore.Deflate, "zstd": cachecore.Zstd,
+}
 
 func (p *Pod) openEngine() (err error) {
 	for _, server := range p.Plan.Servers() {
@@ -31,8 +33,9 @@ func (p *Pod) openEngine() (err error) {
 		MaxKeySize:   proxy.MaxTargetSize + 64,
 		MaxValueSize: int(p.Plan.MaxValueSize) + 4*proxy.MaxHeaderSize,
 		Herd: cachecore.HerdOptions{
-			LoadTimeout: h.LoadTimeout, LeaseTTL: h.LeaseTTL, MaxConcurrentLoads: h.MaxConcurrentLoads, MaxWaiters: h.MaxWaiters,
-			RefreshAhead: h.RefreshAhead, TTLJitter: h.TTLJitter, Retries: origin.Retries, RetryBackoff: origin.RetryBackoff,
+			LoadTimeout: h.LoadTimeout, LeaseTTL: h.LeaseTTL, RefreshAhead: h.RefreshAhead, TTLJitter: h.TTLJitter,
+			MaxConcurrentLoads: h.MaxConcurrentLoads, MaxWaiters: h.MaxWaiters,
+			Retries: origin.Retries, RetryBackoff: origin.RetryBackoff,
 			// The proxy applies the stale windows and negativeTTL, page by page. Keys have no loader to need them.
 		},
 		BeforeLargeRead: p.Budget.AwaitHeap,
@@ -45,6 +48,7 @@ func (p *Pod) openEngine() (err error) {
 		options.Channel = cachecore.ChannelOptions{
 			Client: p.redis[c.Server.ID].client, Name: c.Name, Group: p.Plan.Namespace + "/" + p.Plan.Name,
 			Eventual: c.Eventual, MaxStaleness: cmp.Or(c.MaxStaleness, cachecore.NoStaleness),
+			ServerMark: c.Server.ServerMark,
 		}
 		if c.SendOnly {
 			options.Channel.Role = cachecore.SendOnly
@@ -56,10 +60,15 @@ func (p *Pod) openEngine() (err error) {
 
 func (p *Pod) storeOf(level plan.Level) cachecore.Store {
 	if m := level.Memory; m != nil {
-		return cachecore.Memory(cachecore.MemoryOptions{MaxBytes: m.MaxBytes, MaxEntries: m.MaxEntries, TTL: m.TTL, Sliding: m.Sliding})
+		return cachecore.Memory(cachecore.MemoryOptions{
+			MaxBytes: m.MaxBytes, MaxEntries: m.MaxEntries, TTL: m.TTL, Sliding: m.Sliding,
+		})
 	}
 	r := level.Redis
-	options := cachecore.RedisOptions{Prefix: r.Prefix, Name: r.Server.Data + "/" + r.Prefix, Compression: compressions[r.Compression]}
+	options := cachecore.RedisOptions{
+		Prefix: r.Prefix, Name: r.Server.Data + "/" + r.Prefix, Compression: compressions[r.Compression],
+		ServerMark: r.Server.ServerMark,
+	}
 	if r.Fail {
 		options.OnFailure = cachecore.Fail
 	}

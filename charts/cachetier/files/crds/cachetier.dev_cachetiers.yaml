@@ -488,6 +488,11 @@ spec:
                               - Sentinel
                               - Cluster
                               type: string
+                            serverMark:
+                              description: |-
+                                ServerMark makes an entry count only on the server that took it. Set it in mode Standalone where the
+                                address can fail over, or the server can restart from a file. Sentinel and Cluster always do this.
+                              type: boolean
                             tls:
                               description: TLS, even if empty, turns TLS on.
                               properties:
@@ -796,6 +801,11 @@ spec:
                         - Sentinel
                         - Cluster
                         type: string
+                      serverMark:
+                        description: |-
+                          ServerMark makes an entry count only on the server that took it. Set it in mode Standalone where the
+                          address can fail over, or the server can restart from a file. Sentinel and Cluster always do this.
+                        type: boolean
                       tls:
                         description: TLS, even if empty, turns TLS on.
                         properties:
