@@ -3,92 +3,121 @@
 package faults
 
 import (
-	"context"
 	"fmt"
 	"math/rand/v2"
 	"net/http"
-	"strconv"
-	"strings"
+	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/cachetier/cachetier/test/testenv"
 )
 
-// fault breaks something, lets lasting pass, and mends it. victim is the replica to pick on.
+// fault breaks something, lets lasting pass, and mends it.
 type fault struct {
 	name   string
-	inject func(f *fleet, victim *replica, lasting time.Duration)
+	inject injector
+	// cutsOff is set if a replica may lose its channel. Only then may it be stale, and only within maxStaleness.
+	cutsOff bool
 }
 
-var ctx = context.Background()
+// An injector picks on victim, if it needs a replica.
+type injector func(f *fleet, victim *replica, lasting time.Duration)
 
-func faultsFor(s scenario) []fault {
-	faults := []fault{
-		{"kill -9 of a replica", toReplica(func(r *replica) { r.Kill() }, func(r *replica) { r.Start() })},
-		{"SIGSTOP of a replica", toReplica(func(r *replica) { r.Signal(syscall.SIGSTOP) }, func(r *replica) { r.Signal(syscall.SIGCONT) })},
-		{"subscriptions killed", toServers("CLIENT", "KILL", "TYPE", "pubsub")},
+var (
+	processFaults = []fault{
+		{"kill -9 of a replica", toReplica((*testenv.Process).Kill, (*testenv.Process).Start), true},
+		{"SIGSTOP of a replica", toReplica(signal(syscall.SIGSTOP), signal(syscall.SIGCONT)), true},
+		{"subscriptions killed", toServers("CLIENT", "KILL", "TYPE", "pubsub"), true},
 	}
-	freezing := fault{"Redis frozen", freeze}
-	switch s.redis {
-	case "Sentinel":
-		return append(faults, fault{"Sentinel failover", func(f *fleet, _ *replica, _ time.Duration) { f.sentinel.Failover(f) }})
-	case "Cluster":
-		return append(faults, freezing, fault{"Cluster slot migration", migrate})
+	freezing     = fault{"Redis frozen", freeze, true}
+	serverFaults = []fault{
+		freezing,
+		{"Redis killed, and restarted empty", killRedis, true},
+		{"Redis flushed", toServers("FLUSHALL"), true},
+		{"a link silent, then back", silence((*testenv.Link).Resume), true},
+		{"a link silent, then reset", silence((*testenv.Link).Reset), true},
 	}
-	return append(faults, freezing,
-		fault{"slow origin", atOrigin(func(http.ResponseWriter, *http.Request) bool { time.Sleep(500 * time.Millisecond); return true })},
-		fault{"failing origin", atOrigin(func(w http.ResponseWriter, _ *http.Request) bool {
+	originFaults = []fault{
+		{name: "slow origin", inject: atOrigin(func(http.ResponseWriter, *http.Request) bool {
+			time.Sleep(500 * time.Millisecond)
+			return true
+		})},
+		{name: "failing origin", inject: atOrigin(func(w http.ResponseWriter, _ *http.Request) bool {
 			w.WriteHeader(http.StatusInternalServerError)
 			return false
 		})},
-		fault{"hanging origin", atOrigin(func(_ http.ResponseWriter, r *http.Request) bool { <-r.Context().Done(); return false })},
-		fault{"Redis killed, and restarted empty", killRedis},
-		fault{"Redis flushed", toServers("FLUSHALL")},
-		fault{"Redis full", fill},
-		fault{"a link silent, then back", silence((*testenv.Link).Resume)},
-		fault{"a link silent, then reset", silence((*testenv.Link).Reset)},
-	)
-}
+	}
+	// hangingOrigin needs the proxy's timeout.
+	hangingOrigin = fault{name: "hanging origin", inject: atOrigin(func(_ http.ResponseWriter, r *http.Request) bool {
+		<-r.Context().Done()
+		return false
+	})}
+	failover = fault{"Sentinel failover", func(f *fleet, _ *replica, _ time.Duration) { f.sentinel.Failover(f) }, true}
+)
 
 // duration is mostly short, often past a membership, and sometimes past the default maxStaleness.
 func duration(random *rand.Rand) time.Duration {
 	return []time.Duration{100, 500, 1000, 2500, 2500, 6500}[random.IntN(6)] * time.Millisecond
 }
 
+// endure takes the fleet through one fault, its recovery, and a healthy spell.
+func (f *fleet) endure(kind fault, victim *replica, lasting time.Duration) {
+	f.timeline += fmt.Sprintf("\n%s: %s (%s, %s)", f.now().Round(time.Millisecond), kind.name, victim.name, lasting)
+	cutOffs := &f.cutOffs
+	if !kind.cutsOff {
+		cutOffs = new(atomic.Int64)
+	}
+	during(&f.faults, func() {
+		during(cutOffs, func() {
+			kind.inject(f, victim, lasting)
+			f.awaitRecovery()
+		})
+	})
+	f.timeline += fmt.Sprint(", recovered at ", f.now().Round(time.Millisecond))
+	if f.memoryOnly {
+		f.herd("while healthy", replicaCount)
+	} else {
+		f.herd("while healthy", 1)
+	}
+	healthyFrom := f.calls.Load()
+	testenv.Eventually(f, "a healthy spell", func() bool { return f.calls.Load() > healthyFrom+1000 })
+}
+
+func signal(s syscall.Signal) func(*testenv.Process) {
+	return func(p *testenv.Process) { p.Signal(s) }
+}
+
 // toReplica strikes a replica while it holds a lease that the others wait for.
-func toReplica(strike, mend func(*replica)) func(*fleet, *replica, time.Duration) {
+func toReplica(strike, mend func(*testenv.Process)) injector {
 	return func(f *fleet, victim *replica, lasting time.Duration) {
-		path, struck := f.coldPage(), make(chan struct{})
-		f.trouble.Store(new(func(_ http.ResponseWriter, r *http.Request) bool {
-			if r.URL.Path == path {
+		page, struck := []string{f.unused(coldPrefix)}, make(chan struct{})
+		f.trouble.Store(new(trouble(func(_ http.ResponseWriter, r *http.Request) bool {
+			if r.URL.Path == page[0] {
 				<-struck
 			}
 			return true
-		}))
-		ask := func(r *replica) testenv.Response { return testenv.Request(http.MethodGet, "http://"+r.Proxy+path, "") }
+		})))
 		during(&victim.faults, func() {
-			holder := testenv.Concurrently(1, func(int) testenv.Response { return ask(victim) })
-			testenv.Eventually(f, "the victim's load", func() bool { return f.loadsOf(path).Load() > 0 })
-			strike(victim)
+			holder := testenv.Concurrently(1, func(int) error { return f.on(victim).read(page, victim.load) })
+			testenv.Eventually(f, "the victim's load", func() bool { return f.loadsOf(page[0]).Load() > 0 })
+			strike(victim.process)
 			close(struck)
 			over := time.After(lasting)
-			for _, other := range f.replicas {
-				if other != victim {
-					ask(other).Expect(f, http.StatusOK, "")
-				}
+			for _, other := range f.others(victim) {
+				testenv.OK(f, f.on(other).read(page, other.load))
 			}
 			<-over
-			mend(victim)
+			mend(victim.process)
 			holder()
-			testenv.AwaitReady(f, victim.Metrics)
-			testenv.Eventually(f, "the client to dial again", func() bool { return victim.resp.Ping(ctx).Err() == nil })
+			testenv.Eventually(f, "the victim to answer again", victim.answers)
 		})
 		f.trouble.Store(nil)
 	}
 }
 
-func toServers(command ...any) func(*fleet, *replica, time.Duration) {
+func toServers(command ...any) injector {
 	return func(f *fleet, _ *replica, _ time.Duration) {
 		for _, server := range f.servers {
 			testenv.OK(f, server.Client(f).Do(ctx, command...).Err())
@@ -96,18 +125,20 @@ func toServers(command ...any) func(*fleet, *replica, time.Duration) {
 	}
 }
 
-func atOrigin(trouble func(http.ResponseWriter, *http.Request) bool) func(*fleet, *replica, time.Duration) {
+func atOrigin(trouble trouble) injector {
 	return func(f *fleet, _ *replica, lasting time.Duration) {
+		pages := slices.Concat(hotPages, largePages)
+		if f.library {
+			pages = append(pages, batchPages...)
+		}
 		during(&f.originFaults, func() {
 			f.trouble.Store(&trouble)
 			time.Sleep(lasting)
 			f.trouble.Store(nil)
 			for _, r := range f.replicas {
-				for _, page := range pages { // until the loads that it caught have ended
-					testenv.Eventually(f, "a page", func() bool {
-						return testenv.Request(http.MethodGet, "http://"+r.Proxy+page, "").Status == http.StatusOK
-					})
-				}
+				testenv.Eventually(f, "the loads that it caught to end", func() bool {
+					return f.on(r).read(pages, r.load) == nil
+				})
 			}
 		})
 	}
@@ -129,31 +160,10 @@ func killRedis(f *fleet, _ *replica, lasting time.Duration) {
 	f.servers[0].Start()
 }
 
-func fill(f *fleet, _ *replica, lasting time.Duration) {
-	admin := f.servers[0].Client(f)
-	stat := func(section, name string) int {
-		n, _ := strconv.Atoi(admin.InfoMap(ctx, section).Item(section, name))
-		return n
-	}
-	evicted := stat("Stats", "evicted_keys")
-	testenv.OK(f, admin.Do(ctx, "CONFIG", "SET", "maxmemory-policy", "allkeys-random", "maxmemory", stat("Memory", "used_memory")+200_000).Err())
-	for i, end := 0, time.Now().Add(lasting); time.Now().Before(end) || stat("Stats", "evicted_keys") == evicted; i++ {
-		admin.Set(ctx, fmt.Sprint("filler", i), strings.Repeat("x", 10_000), time.Second)
-		time.Sleep(time.Millisecond)
-	}
-	testenv.OK(f, admin.ConfigSet(ctx, "maxmemory", "0").Err())
-}
-
-func silence(mend func(*testenv.Link)) func(*fleet, *replica, time.Duration) {
+func silence(mend func(*testenv.Link)) injector {
 	return func(_ *fleet, victim *replica, lasting time.Duration) {
 		victim.link.Silence()
 		time.Sleep(lasting)
 		mend(victim.link)
-	}
-}
-
-func migrate(f *fleet, _ *replica, _ time.Duration) {
-	for _, key := range []string{"default/t:k0", "default/t:k1", "default/t#tags", "default/t#channel"} {
-		f.cluster.Migrate(f, key)
 	}
 }

@@ -3,51 +3,57 @@
 package faults
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/cachetier/cachetier/test/testenv"
 )
 
-const replicaCount = 3
+const (
+	replicaCount = 3
+	// prefix is the one that a tier named t gets.
+	prefix  = "default/t"
+	channel = prefix + "#channel"
+)
+
+var ctx = context.Background()
 
 // fleet is a tier's processes, with their Redis and their origin.
 type fleet struct {
 	*testing.T
-	history
+	*history
 	scenario
+	findings *findings
 	replicas []*replica
 	// servers hold the keys. Only a standalone one is reached through links.
 	servers  []*testenv.Redis
 	sentinel *testenv.Sentinel
 	cluster  *testenv.Cluster
+	// level is the Redis, as a manifest names it.
+	level string
 
-	// trouble, while set, answers in the origin's place unless it returns true.
-	trouble   atomic.Pointer[func(http.ResponseWriter, *http.Request) bool]
-	loads     sync.Map // path -> *atomic.Int64
-	coldPages int
-	timeline  string
-	// clearing is held to clear the whole tier, which would make a herd load again.
+	origin  *httptest.Server
+	trouble atomic.Pointer[trouble]
+	loads   sync.Map // path -> *atomic.Int64
+
+	lastName int
+	timeline string
+	// clearing is held to clear the whole tier, and by whoever needs entries to stay.
 	clearing sync.Mutex
 
 	// Each of these is odd during a fault, so that a client can tell if one overlapped its call.
-	faults, originFaults atomic.Int64
-	operations           atomic.Int64
-}
-
-type replica struct {
-	*testenv.Replica
-	link   *testenv.Link
-	resp   *redis.Client
-	faults atomic.Int64
+	faults, cutOffs, originFaults atomic.Int64
+	// These count the clients' successes. A call is one operation for each of its keys.
+	operations, calls, changeCalls atomic.Int64
 }
 
 func during(phase *atomic.Int64, fault func()) {
@@ -62,55 +68,65 @@ func watch(phase *atomic.Int64) func() bool {
 	return func() bool { return before%2 == 1 || phase.Load() != before }
 }
 
-func startFleet(t *testing.T, s scenario) *fleet {
-	f := &fleet{T: t, scenario: s}
-	f.began = time.Now()
-	origin := httptest.NewServer(http.HandlerFunc(f.serveOrigin))
-	t.Cleanup(origin.Close)
-	level := "{}"
-	switch s.redis {
-	case "Sentinel":
-		f.sentinel = testenv.StartSentinel(t)
-		f.servers = f.sentinel.Servers[:]
-		level = fmt.Sprintf("{external: {mode: Sentinel, masterName: %s, addresses: ['%s']}}", testenv.MasterName, f.sentinel.Addr)
-	case "Cluster":
-		f.cluster = testenv.StartCluster(t)
-		f.servers = f.cluster.Servers
-		level = fmt.Sprintf("{external: {mode: Cluster, addresses: ['%s']}}", strings.Join(f.cluster.Addrs(), "', '"))
-	default:
-		f.servers = []*testenv.Redis{testenv.StartRedis(t)}
+// startFleet runs the replicas of a scenario at a version, and returns when they have found each other.
+func startFleet(t *testing.T, s scenario, version testenv.Version) *fleet {
+	began := time.Now()
+	f := &fleet{T: t, scenario: s, findings: newFindings()}
+	f.history = newHistory(func() time.Duration { return time.Since(began) })
+	f.origin = httptest.NewServer(http.HandlerFunc(f.serveOrigin))
+	t.Cleanup(f.origin.Close)
+	f.startRedis()
+	versions := slices.Repeat([]testenv.Version{version}, replicaCount)
+	if releases := testenv.Releases(t); s.mixed {
+		versions[0] = releases[len(releases)-1]
 	}
-	stack := "type: Composite, levels: [{memory: {}}, {redis: " + level + "}]"
-	if s.memoryOnly {
-		stack = "type: Memory"
-	}
-	manifest := testenv.Tier("t", stack, "ttl: 1h", "herd: {leaseTTL: 2s}", "origin: {url: '"+origin.URL+"', timeout: 3s}",
-		fmt.Sprintf("invalidation: {mode: %s, maxStaleness: %s}", s.mode, s.maxStaleness))
-	for range replicaCount {
-		r := &replica{link: testenv.NewLink(t, f.servers[0].Addr)}
-		r.Replica = testenv.StartReplica(t, manifest, r.link.Addr)
-		r.resp = redis.NewClient(&redis.Options{Addr: r.RESP, Password: testenv.Token, MaxRetries: -1, DialerRetries: 1, ReadTimeout: testenv.Patience})
-		t.Cleanup(func() { _ = r.resp.Close() })
+	for i, version := range versions {
+		r := &replica{name: fmt.Sprintf("replica %d (%s)", i, version.Name), link: testenv.NewLink(t, f.servers[0].Addr)}
+		if s.library {
+			p := f.startProgram(version, r.link.Addr)
+			r.cache, r.process = p, p.Process
+		} else {
+			p := f.startPod(version, r.link.Addr)
+			r.cache, r.process = p, p.Process
+		}
 		f.replicas = append(f.replicas, r)
 	}
+	f.awaitRecovery()
 	return f
 }
 
-func (f *fleet) loadsOf(path string) *atomic.Int64 {
-	count, _ := f.loads.LoadOrStore(path, new(atomic.Int64))
-	return count.(*atomic.Int64)
+func (f *fleet) startRedis() {
+	switch f.redis {
+	case sentinel:
+		f.sentinel = testenv.StartSentinel(f)
+		f.servers = f.sentinel.Servers[:]
+		f.level = fmt.Sprintf("{external: {mode: Sentinel, masterName: %s, addresses: ['%s']}}",
+			testenv.MasterName, f.sentinel.Addr)
+	case cluster:
+		f.cluster = testenv.StartCluster(f)
+		f.servers = f.cluster.Servers
+		f.level = fmt.Sprintf("{external: {mode: Cluster, addresses: ['%s']}}", strings.Join(f.cluster.Addrs(), "', '"))
+	case channelSized:
+		f.servers = []*testenv.Redis{testenv.StartRedis(f, "--maxmemory", "32mb", "--maxmemory-policy", "allkeys-lru")}
+		f.level = "{}"
+	case standalone:
+		f.servers, f.level = []*testenv.Redis{testenv.StartRedis(f)}, "{}"
+	}
 }
 
-func (f *fleet) serveOrigin(w http.ResponseWriter, r *http.Request) {
-	value := f.newValue(r.URL.Path, f.now())
-	f.loadsOf(r.URL.Path).Add(1)
-	if trouble := f.trouble.Load(); trouble != nil && !(*trouble)(w, r) {
-		return
-	}
-	// Long enough for invalidations to land during a load, and a herd to gather.
-	time.Sleep(map[bool]time.Duration{true: 200 * time.Millisecond, false: 2 * time.Millisecond}[strings.HasPrefix(r.URL.Path, "/cold")])
-	w.Header().Set("Surrogate-Key", r.URL.Path)
-	fmt.Fprint(w, value)
+func (f *fleet) report(kind breach, format string, args ...any) {
+	f.findings.add(kind, fmt.Sprintf("at %s, ", f.now().Round(time.Millisecond))+fmt.Sprintf(format, args...))
+}
+
+// others returns the replicas but one.
+func (f *fleet) others(but *replica) []*replica {
+	return slices.DeleteFunc(slices.Clone(f.replicas), func(r *replica) bool { return r == but })
+}
+
+// unused returns a name that nothing has had, and that starts with stem.
+func (f *fleet) unused(stem string) string {
+	f.lastName++
+	return fmt.Sprintf("%s-%d-", stem, f.lastName)
 }
 
 // awaitRecovery touches nothing: every replica must get there by itself.
@@ -118,23 +134,12 @@ func (f *fleet) awaitRecovery() {
 	f.Helper()
 	mended := time.Now()
 	for _, r := range f.replicas {
-		testenv.Eventually(f, "a replica to recover", func() bool {
-			wrote := testenv.Request(http.MethodPut, "http://"+r.API+"/v1/keys/probe", "", testenv.Bearer).Status == http.StatusNoContent
-			testenv.Request(http.MethodGet, "http://"+r.API+"/v1/keys/absent", "", testenv.Bearer)
-			since := time.Since(mended)
-			metrics := testenv.Request(http.MethodGet, "http://"+r.Metrics+"/metrics", "").Body
-			_, line, _ := strings.Cut(metrics, `channel_silence_seconds{tier="t"} `)
-			var silence float64
-			_, err := fmt.Sscan(line, &silence)
-			return wrote && err == nil && silence < since.Seconds() && strings.Contains(metrics, `channel_connected{tier="t"} 1`) && strings.Contains(metrics, fmt.Sprint(`channel_members{tier="t"} `, replicaCount)) &&
-				!strings.Contains(metrics, `level_up{kind="redis",level="1",tier="t"} 0`)
+		testenv.Eventually(f, r.name+" to recover", func() bool {
+			wrote := r.set([]string{"probe"}, []string{"x"}) == nil
+			_, _ = r.get([]string{"absent"}) // a release closes its breaker only for a caller
+			return wrote && r.recovered(mended)
 		})
 	}
-}
-
-func (f *fleet) coldPage() string {
-	f.coldPages++
-	return fmt.Sprint("/cold", f.coldPages)
 }
 
 // herd asks every replica for a new page, ten times at once.
@@ -142,13 +147,29 @@ func (f *fleet) herd(when string, mostLoads int64) {
 	f.Helper()
 	f.clearing.Lock()
 	defer f.clearing.Unlock()
-	path := f.coldPage()
-	for _, response := range testenv.Concurrently(10*replicaCount, func(i int) testenv.Response {
-		return testenv.Request(http.MethodGet, "http://"+f.replicas[i%replicaCount].Proxy+path, "")
+	path := f.unused(coldPrefix)
+	for _, err := range testenv.Concurrently(10*replicaCount, func(i int) error {
+		r := f.replicas[i%replicaCount]
+		return f.on(r).read([]string{path}, r.load)
 	})() {
-		response.Expect(f, http.StatusOK, "")
+		testenv.OK(f, err)
 	}
 	if loads := f.loadsOf(path).Load(); loads > mostLoads {
-		f.Errorf("%s, a herd made %d loads; want at most %d", when, loads, mostLoads)
+		f.report(extraLoads, "%s: %d, and not at most %d", when, loads, mostLoads)
 	}
+}
+
+// readEverywhere has every replica read the keys.
+func (f *fleet) readEverywhere(keys []string) {
+	f.Helper()
+	for _, r := range f.replicas {
+		f.inBatches(keys, func(batch []string) error { return f.on(r).read(batch, r.get) })
+	}
+}
+
+// inBatches makes its calls at once, so that they share their round trips to Redis.
+func (f *fleet) inBatches(keys []string, call func(batch []string) error) {
+	f.Helper()
+	batches := slices.Collect(slices.Chunk(keys, 50))
+	testenv.OK(f, cmp.Or(testenv.Concurrently(len(batches), func(i int) error { return call(batches[i]) })()...))
 }

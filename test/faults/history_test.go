@@ -3,159 +3,117 @@
 package faults
 
 import (
-	"cmp"
 	"math"
-	"slices"
+	"sort"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
-
-	"github.com/anishathalye/porcupine"
 )
 
-// history is what the clients saw. Every value is a number that is stored once.
+// history judges each read when it returns, by one rule: a read may miss, but may not return a value from before
+// the start of a change that had returned when the read began. Everything that the rule needs has happened by then,
+// so no read is kept, and memory grows only with values and changes.
 type history struct {
-	began time.Time
+	now func() time.Duration
 
 	mu sync.Mutex
-	// values is by number.
-	values        []value
-	reads         []read
-	invalidations []invalidation
+	// values is by number. Each is made once, so a read tells which write or load it saw.
+	values []value
+	// changes is by key, in the order in which they returned.
+	changes map[string][]change
+	hits    int
 }
 
 // value is ordered no later than bornBy: when its load began, or its write returned.
-// A write that failed may take effect at any time.
 type value struct {
 	key    string
+	size   int
 	bornBy time.Duration
 }
 
+// unknown is the bornBy of a write that may still take effect.
 const unknown = time.Duration(math.MaxInt64)
 
-type read struct {
-	key, value     string
-	call, returned time.Duration
-	duringFault    bool
+// change is a write or an invalidation that succeeded. No value born before floor may be read after it returned.
+type change struct{ floor, returned time.Duration }
+
+func newHistory(now func() time.Duration) *history {
+	return &history{now: now, changes: map[string][]change{}}
 }
 
-func (r read) String() string { return r.key + " at " + r.call.String() }
-
-// invalidation is a write or an invalidation that succeeded.
-type invalidation struct {
-	key            string
-	call, returned time.Duration
+// newValue returns a value's number and a space, repeated to at least size bytes.
+func (h *history) newValue(key string, size int, bornBy time.Duration) string {
+	h.mu.Lock()
+	number := len(h.values)
+	h.values = append(h.values, value{key, size, bornBy})
+	h.mu.Unlock()
+	return spell(number, size)
 }
 
-func (h *history) now() time.Duration { return time.Since(h.began) }
+func spell(number, size int) string {
+	word := strconv.Itoa(number) + " "
+	return strings.Repeat(word, size/len(word)+1)
+}
 
-func (h *history) newValue(key string, bornBy time.Duration) string {
+// find returns nil for a text that was never made for the key, or is damaged.
+func (h *history) find(key, text string) *value {
+	word, _, _ := strings.Cut(text, " ")
+	number, err := strconv.Atoi(word)
+	if err != nil || number < 0 || number >= len(h.values) {
+		return nil
+	}
+	if v := &h.values[number]; v.key == key && text == spell(number, v.size) {
+		return v
+	}
+	return nil
+}
+
+// settled records that the cache has answered a write. Even if the answer was an error, the write may not take
+// effect after a change that begins from now on.
+func (h *history) settled(keys, texts []string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.values = append(h.values, value{key, bornBy})
-	return strconv.Itoa(len(h.values) - 1)
+	for i, text := range texts {
+		h.find(keys[i], text).bornBy = h.now()
+	}
 }
 
-func (h *history) addRead(r read) {
+// changed records the success of a write or an invalidation that began at call.
+func (h *history) changed(keys []string, call time.Duration) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	r.returned = h.now()
-	h.reads = append(h.reads, r)
+	returned := h.now()
+	for _, key := range keys {
+		earlier, floor := h.changes[key], call
+		if len(earlier) > 0 {
+			floor = max(floor, earlier[len(earlier)-1].floor)
+		}
+		h.changes[key] = append(earlier, change{floor, returned})
+	}
 }
 
-// replaced records a success. written is the new value, if it was a write.
-func (h *history) replaced(key string, call time.Duration, written string) {
+// judge takes what a read that began at call returned. staleBy is how long the value had been replaced by then.
+func (h *history) judge(key, text string, call time.Duration) (staleBy time.Duration, genuine bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.invalidations = append(h.invalidations, invalidation{key, call, h.now()})
-	if n, err := strconv.Atoi(written); err == nil {
-		h.values[n].bornBy = h.now()
+	h.hits++
+	v := h.find(key, text)
+	if v == nil {
+		return 0, false
 	}
+	changes := h.changes[key]
+	first := sort.Search(len(changes), func(i int) bool { return changes[i].floor > v.bornBy })
+	if first == len(changes) {
+		return 0, true
+	}
+	return max(call-changes[first].returned, 0), true
 }
 
-// bornBy is negative, and so always a violation, for a value that was never the key's.
-func (h *history) bornBy(r read) time.Duration {
-	if n, err := strconv.Atoi(r.value); err == nil && n >= 0 && n < len(h.values) && h.values[n].key == r.key {
-		return h.values[n].bornBy
-	}
-	return -1
-}
-
-// step is an operation of the model, whose state is the start of the latest completed invalidation.
-// A read may miss, but may not return a value from before that.
-type step struct {
-	key    string
-	isRead bool
-	at     time.Duration
-}
-
-var model = porcupine.Model{
-	Init: func() any { return time.Duration(0) },
-	Step: func(state, input, _ any) (bool, any) {
-		floor, s := state.(time.Duration), input.(step)
-		if s.isRead {
-			return s.at >= floor, floor
-		}
-		return true, max(floor, s.at)
-	},
-	Partition: partition,
-}
-
-// partition splits by key, and then into windows, since porcupine's memory grows with the square of
-// a history. Each window starts with the floor that the one before it reached.
-func partition(operations []porcupine.Operation) (windows [][]porcupine.Operation) {
-	slices.SortFunc(operations, func(a, b porcupine.Operation) int { return cmp.Compare(a.Call, b.Call) })
-	byKey := map[string][]porcupine.Operation{}
-	for _, op := range operations {
-		byKey[op.Input.(step).key] = append(byKey[op.Input.(step).key], op)
-	}
-	for _, all := range byKey {
-		var floor time.Duration
-		for window := range slices.Chunk(all, 500) {
-			windows = append(windows, append([]porcupine.Operation{{Input: step{at: floor}, Call: -2, Return: -1}}, window...))
-			for _, op := range window {
-				if s := op.Input.(step); !s.isRead {
-					floor = max(floor, s.at)
-				}
-			}
-		}
-	}
-	return windows
-}
-
-// coherent checks the chosen reads, letting each invalidation take effect as late as grace after it returned.
-func (h *history) coherent(grace time.Duration, chosen func(read) bool) bool {
-	var operations []porcupine.Operation
-	for _, r := range h.reads {
-		if chosen(r) {
-			operations = append(operations, porcupine.Operation{Input: step{r.key, true, h.bornBy(r)}, Call: int64(r.call), Return: int64(r.returned)})
-		}
-	}
-	for _, i := range h.invalidations {
-		due := int64(i.returned + grace)
-		operations = append(operations, porcupine.Operation{Input: step{i.key, false, i.call}, Call: due, Return: due})
-	}
-	return porcupine.CheckOperations(model, operations)
-}
-
-// staleness finds the stale reads, and how long the worst began after its value's replacement had returned.
-func (h *history) staleness() (stale []read, worst time.Duration) {
-	byKey := map[string][]invalidation{}
-	for _, i := range h.invalidations {
-		byKey[i.key] = append(byKey[i.key], i)
-	}
-	for _, list := range byKey {
-		slices.SortFunc(list, func(a, b invalidation) int { return cmp.Compare(a.call, b.call) })
-		for i := len(list) - 2; i >= 0; i-- { // each becomes the earliest return from there on
-			list[i].returned = min(list[i].returned, list[i+1].returned)
-		}
-	}
-	for _, r := range h.reads {
-		list := byKey[r.key]
-		first, _ := slices.BinarySearchFunc(list, h.bornBy(r), func(i invalidation, t time.Duration) int { return cmp.Compare(i.call, t) })
-		if first < len(list) && list[first].returned < r.call {
-			stale, worst = append(stale, r), max(worst, r.call-list[first].returned)
-		}
-	}
-	return stale, worst
+// predates reports whether a value was born before a moment.
+func (h *history) predates(key, text string, moment time.Duration) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	v := h.find(key, text)
+	return v != nil && v.bornBy < moment
 }

@@ -7,7 +7,6 @@ package faults
 
 import (
 	"flag"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -18,86 +17,53 @@ import (
 
 var (
 	seed       = flag.Uint64("seed", 1, "chooses the operations and the faults")
-	operations = flag.Int64("ops", 1_000_000, "the least operations, over all scenarios")
-	faultCount = flag.Int("faults", 200, "the least faults, over all scenarios; each scenario has every kind at least once")
+	operations = flag.Int64("ops", 1_000_000, "the least operations, over all scenarios; each key of a batch is one")
+	faultCount = flag.Int("faults", 200, "the least faults, over all scenarios; each has all of its kinds at least once")
 )
-
-type scenario struct {
-	name, redis, mode string
-	memoryOnly        bool
-	maxStaleness      time.Duration
-}
-
-var scenarios = []scenario{
-	{name: "strict", mode: "Acknowledged"},
-	{name: "default", mode: "Acknowledged", maxStaleness: 5 * time.Second},
-	{name: "strict, memory only", mode: "Acknowledged", memoryOnly: true},
-	{name: "Sentinel", mode: "Acknowledged", maxStaleness: 5 * time.Second, redis: "Sentinel"},
-	{name: "Cluster", mode: "Acknowledged", maxStaleness: 5 * time.Second, redis: "Cluster"},
-}
-
-func every(read) bool { return true }
 
 func TestCoherenceUnderFaults(t *testing.T) {
 	for index, s := range scenarios {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
-			f, random := startFleet(t, s), rand.New(rand.NewPCG(*seed, uint64(1000+index)))
-			f.awaitRecovery()
-			stop := f.startClients(*seed)
-			kinds, injected := faultsFor(s), 0
-			for ; !t.Failed() && (injected < max(len(kinds), *faultCount/len(scenarios)) || f.operations.Load() < *operations/int64(len(scenarios))); injected++ {
-				if injected%len(kinds) == 0 {
-					random.Shuffle(len(kinds), func(i, j int) { kinds[i], kinds[j] = kinds[j], kinds[i] })
+			f := startFleet(t, s, testenv.Current(t))
+			defer func() { // also after a fault has failed the test
+				if found := f.findings.String(); found != "" || t.Failed() {
+					t.Errorf("%sthe faults were:%s", found, f.timeline)
 				}
-				f.endure(kinds[injected%len(kinds)], f.replicas[random.IntN(replicaCount)], duration(random))
-			}
-			stop()
-
-			stale, worst := f.staleness()
-			t.Logf("seed %d: %d operations (%d hits, %d invalidations), %d faults; %d stale reads, the worst by %s",
-				*seed, f.operations.Load(), len(f.reads), len(f.invalidations), injected, len(stale), worst.Round(time.Millisecond))
-			if !f.coherent(0, func(r read) bool { return !r.duringFault }) {
-				healthy := slices.DeleteFunc(stale, func(r read) bool { return r.duringFault })
-				t.Errorf("replaced values were read while all was healthy: %v\nthe faults were:\n%s", healthy[:min(len(healthy), 20)], f.timeline)
-			}
-			if !f.coherent(s.maxStaleness, every) {
-				t.Errorf("a value was read more than %s after it was replaced", s.maxStaleness)
-			}
+			}()
+			leastFaults := max(len(s.kinds), *faultCount/len(scenarios))
+			f.run(uint64(index), func(injected int) bool {
+				enough := injected >= leastFaults && f.operations.Load() >= *operations/int64(len(scenarios))
+				return enough || f.findings.String() != ""
+			})
 		})
 	}
 }
 
-// endure takes the fleet through one fault, its recovery, and a healthy spell.
-func (f *fleet) endure(kind fault, victim *replica, lasting time.Duration) {
-	defer func() {
-		if f.Failed() {
-			f.Logf("the last fault was: %s, for %s", kind.name, lasting)
+// run injects the scenario's faults, in rounds of every kind, under the clients' load.
+func (f *fleet) run(stream uint64, done func(injected int) bool) {
+	random := rand.New(rand.NewPCG(*seed, 1000+stream))
+	stop := f.startClients(*seed)
+	kinds, injected := slices.Clone(f.kinds), 0
+	for ; !done(injected); injected++ {
+		if injected%len(kinds) == 0 {
+			random.Shuffle(len(kinds), func(i, j int) { kinds[i], kinds[j] = kinds[j], kinds[i] })
 		}
-	}()
-	began := f.now()
-	during(&f.faults, func() {
-		kind.inject(f, victim, lasting)
-		f.awaitRecovery()
-	})
-	f.timeline += fmt.Sprintf("%s to %s: %s\n", began, f.now(), kind.name)
-	if f.memoryOnly {
-		f.herd("while healthy", replicaCount)
-	} else {
-		f.herd("while healthy", 1)
+		f.endure(kinds[injected%len(kinds)], f.replicas[random.IntN(replicaCount)], duration(random))
 	}
-	healthyFrom := f.operations.Load()
-	testenv.Eventually(f, "a healthy spell", func() bool { return f.operations.Load() > healthyFrom+2000 })
+	stop()
+	f.Logf("seed %d: %d operations in %d calls, of which %d were changes; %d hits checked; %d faults; "+
+		"%d stale reads while cut off, the worst by %s",
+		*seed, f.operations.Load(), f.calls.Load(), f.changeCalls.Load(), f.hits, injected,
+		f.findings.excused, f.findings.worstExcused.Round(time.Millisecond))
 }
 
 func TestTheCheckerFlagsEventualModeWithDelayedDelivery(t *testing.T) {
-	f := startFleet(t, scenario{mode: "Eventual", maxStaleness: 5 * time.Second})
+	f := startFleet(t, scenario{eventual: true, maxStaleness: defaultStaleness}, testenv.Current(t))
 	f.replicas[0].link.Delay(20 * time.Millisecond)
 	stop := f.startClients(*seed)
-	testenv.Eventually(t, "a history", func() bool { return f.operations.Load() > 10_000 })
+	testenv.Eventually(t, "a stale read", func() bool { return f.calls.Load() > 5000 && f.findings.count(staleRead) > 0 })
 	stop()
-	stale, worst := f.staleness()
-	t.Logf("%d operations; %d stale reads, the worst by %s", f.operations.Load(), len(stale), worst.Round(time.Millisecond))
-	testenv.Equal(t, "coherent", f.coherent(0, every), false)
-	testenv.Equal(t, "coherent within maxStaleness", f.coherent(f.maxStaleness, every), true)
+	t.Logf("%d stale reads in %d operations", f.findings.count(staleRead), f.operations.Load())
+	testenv.Equal(t, "foreign values", f.findings.count(foreignValue), 0)
 }

@@ -3,6 +3,7 @@ package testenv
 import (
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -15,6 +16,14 @@ type Link struct {
 	silent  bool
 	delay   time.Duration
 	conns   map[net.Conn]bool
+	// wanted is the request that is to be held back, until one matches.
+	wanted *LateRequest
+}
+
+// relayed is one connection through a link.
+type relayed struct {
+	near, far net.Conn
+	late      atomic.Pointer[LateRequest]
 }
 
 // NewLink relays to target until the test ends.
@@ -42,35 +51,63 @@ func NewLink(t T, target string) *Link {
 				continue
 			}
 			l.change(func() { l.conns[near], l.conns[far] = true, true })
-			go l.relay(near, far, false)
-			go l.relay(far, near, true)
+			c := &relayed{near: near, far: far}
+			go l.relayRequests(c)
+			go l.relayReplies(c)
 		}
 	}()
 	return l
 }
 
-func (l *Link) relay(from, to net.Conn, isReply bool) {
-	defer l.change(func() {
-		_, _ = from.Close(), to.Close()
-		delete(l.conns, from)
-		delete(l.conns, to)
-	})
-	buffer := make([]byte, 64<<10)
+const relayBuffer = 64 << 10
+
+func (l *Link) relayRequests(c *relayed) {
+	buffer := make([]byte, relayBuffer)
 	for {
-		n, err := from.Read(buffer)
-		l.mu.Lock()
-		for l.silent {
-			l.resumed.Wait()
+		n, err := c.near.Read(buffer)
+		l.awaitResume()
+		l.holdIfWanted(c, buffer[:n])
+		if _, writeErr := c.far.Write(buffer[:n]); err != nil || writeErr != nil {
+			break
 		}
-		delay := l.delay
-		l.mu.Unlock()
-		if isReply {
-			time.Sleep(delay)
+	}
+	if c.late.Load() != nil { // the target must get to answer, though the client has gone
+		_ = c.far.(*net.TCPConn).CloseWrite()
+		return
+	}
+	l.close(c)
+}
+
+func (l *Link) relayReplies(c *relayed) {
+	defer l.close(c)
+	buffer := make([]byte, relayBuffer)
+	for {
+		n, err := c.far.Read(buffer)
+		if late := c.late.Load(); late != nil {
+			late.answered.Store(true)
 		}
-		if _, writeErr := to.Write(buffer[:n]); err != nil || writeErr != nil {
+		time.Sleep(l.awaitResume())
+		if _, writeErr := c.near.Write(buffer[:n]); err != nil || writeErr != nil {
 			return
 		}
 	}
+}
+
+func (l *Link) awaitResume() (delay time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for l.silent {
+		l.resumed.Wait()
+	}
+	return l.delay
+}
+
+func (l *Link) close(c *relayed) {
+	l.change(func() {
+		_, _ = c.near.Close(), c.far.Close()
+		delete(l.conns, c.near)
+		delete(l.conns, c.far)
+	})
 }
 
 func (l *Link) change(apply func()) {

@@ -1,0 +1,68 @@
+//go:build faults
+
+package faults
+
+import (
+	"slices"
+	"time"
+)
+
+// deployment is a kind of Redis.
+type deployment int
+
+const (
+	standalone deployment = iota
+	// channelSized has the settings of the Redis that the operator runs for a channel alone.
+	channelSized
+	sentinel
+	cluster
+)
+
+const defaultStaleness = 5 * time.Second
+
+// scenario is a tier, and the faults that it is put through.
+type scenario struct {
+	name                 string
+	redis                deployment
+	memoryOnly, eventual bool
+	maxStaleness         time.Duration
+	// library makes the replicas programs on the Go library, and not pods.
+	library bool
+	// mixed runs the latest release as one of the replicas.
+	mixed bool
+	kinds []fault
+}
+
+var (
+	outages = slices.Concat(processFaults, serverFaults)
+	// pressures are what a busy tier meets with nothing broken.
+	pressures = append([]fault{burst, largeWrites}, lateWrites...)
+	podFaults = slices.Concat(outages, originFaults, []fault{hangingOrigin, eviction("allkeys-random")})
+)
+
+// The longest come first, since only some run at a time.
+var scenarios = []scenario{
+	{name: "strict", kinds: slices.Concat(podFaults, lateWrites)},
+	{name: "default", maxStaleness: defaultStaleness, kinds: podFaults},
+	{name: "strict, memory only", memoryOnly: true, kinds: slices.Concat(podFaults, lateWrites)},
+	{
+		name: "library", library: true, maxStaleness: defaultStaleness,
+		kinds: slices.Concat(outages, originFaults, lateWrites, []fault{burst, eviction("volatile-lru")}),
+	},
+	{name: "library, strict, memory only", library: true, memoryOnly: true, kinds: slices.Concat(outages, originFaults)},
+	{name: "pressure", maxStaleness: defaultStaleness, kinds: slices.Concat(evictions, pressures)},
+	{
+		name: "pressure, memory only", redis: channelSized, memoryOnly: true, maxStaleness: defaultStaleness,
+		kinds: slices.Concat(evictions, pressures),
+	},
+	{
+		name: "Cluster", redis: cluster, maxStaleness: defaultStaleness,
+		kinds: slices.Concat(processFaults, clusterFaults, []fault{freezing}),
+	},
+	// A release is held only to the faults that it is known to survive.
+	{name: "old and new", mixed: true, kinds: outages},
+	{
+		name: "Sentinel", redis: sentinel, maxStaleness: defaultStaleness,
+		kinds: append([]fault{failover}, processFaults...),
+	},
+}
