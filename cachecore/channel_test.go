@@ -2,6 +2,7 @@ package cachecore_test
 
 import (
 	"context"
+	"errors"
 	"strconv"
 	"strings"
 	"sync"
@@ -299,4 +300,57 @@ func TestAMessageFromANewerReleaseClearsMemory(t *testing.T) {
 	yields(t, c, "k", constant("v"), "v")
 	ok(t, server.Client(t).Publish(ctx, "news", "\xffCM\x02whatever").Err())
 	testenv.Eventually(t, "memory to clear", func() bool { return peek(t, c, "k") == missing })
+}
+
+func TestBareKeysReachNeighboursAndCostReplicasNothing(t *testing.T) {
+	for _, stack := range []func(*options){func(*options) {}, memoryOnly} {
+		server := testenv.StartRedis(t)
+		bare := func(o *options) { o.Channel.BareKeys = true }
+		a, b := replica(t, server.Addr, stack, bare), replica(t, server.Addr, stack)
+		neighbour := server.Client(t).Subscribe(ctx, "news")
+		t.Cleanup(func() { _ = neighbour.Close() })
+		_, err := neighbour.Receive(ctx)
+		ok(t, err)
+		ok(t, a.Set(ctx, "set", "v", 0))
+		ok(t, a.InvalidateTag(ctx, "tag"))
+		ok(t, a.Invalidate(ctx, "one", "two"))
+		var heard []string
+		for len(heard) < 3 {
+			message, err := neighbour.ReceiveMessage(ctx)
+			if ok(t, err); message.Payload[0] != 0xFF {
+				heard = append(heard, message.Payload)
+			}
+		}
+		equal(t, "bare keys", strings.Join(heard, " "), "set one two")
+		ok(t, errors.Join(a.Set(ctx, "barrier", "v", 0), b.Set(ctx, "barrier", "v", 0)))
+		holds(t, a, "set", "v")
+		holds(t, b, "set", "v")
+		ok(t, server.Client(t).Publish(ctx, "news", "set").Err())
+		testenv.Eventually(t, "a neighbour's key to count", func() bool { return peek(t, b, "set") == missing })
+	}
+}
+
+func TestAWriteWhoseMessageFailedIsAnnouncedLater(t *testing.T) {
+	t.Parallel()
+	server := testenv.StartRedis(t)
+	writer, link := behindLink(t, server)
+	reader := replica(t, server.Addr)
+	ok(t, writer.Set(ctx, "k", "old", 0))
+	holds(t, reader, "k", "old")
+	link.Silence()
+	is(t, writer.Set(ctx, "k", "new", 0), cachecore.ErrUnavailable)
+	link.Reset()
+	testenv.Eventually(t, "the new value", func() bool { return peek(t, reader, "k") == "new" })
+}
+
+func TestInvalidateEventuallyOutlastsAnOutage(t *testing.T) {
+	t.Parallel()
+	server := testenv.StartRedis(t)
+	link := testenv.NewLink(t, server.Addr)
+	writer, reader := replica(t, link.Addr), replica(t, server.Addr)
+	yields(t, reader, "k", constant("old"), "old")
+	link.Silence()
+	is(t, writer.InvalidateEventually(ctx, "k"), cachecore.ErrUnavailable)
+	link.Reset()
+	testenv.Eventually(t, "the value to go", func() bool { return peek(t, reader, "k") == missing })
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -20,10 +21,13 @@ import (
 type subject struct {
 	a, b     *cache
 	hasRedis bool
+	// picture is that of build.
+	picture string
 }
 
 // build makes a store from a picture such as "m(r(mr))": m is memory, r Redis, and p pass-through.
-func build(picture string, client redis.UniversalClient, prefix string) cachecore.Store {
+// d is a custom level of the replica's own, and c the one that is common to all.
+func build(picture string, client redis.UniversalClient, prefix string, common cachecore.Level) cachecore.Store {
 	open := [][]cachecore.Store{nil}
 	for i, symbol := range picture {
 		var store cachecore.Store
@@ -38,7 +42,14 @@ func build(picture string, client redis.UniversalClient, prefix string) cachecor
 		case 'p':
 			store = cachecore.PassThrough()
 		case 'r':
-			store = cachecore.Redis(client, cachecore.RedisOptions{Prefix: fmt.Sprint(prefix, "[*]", i), Compression: cachecore.Zstd, OnFailure: cachecore.Fail, Timeout: testenv.Patience})
+			store = cachecore.Redis(client, cachecore.RedisOptions{
+				Prefix: fmt.Sprint(prefix, "[*]", i), Compression: cachecore.Zstd,
+				OnFailure: cachecore.Fail, Timeout: testenv.Patience,
+			})
+		case 'd':
+			store = cachecore.Custom(newDouble(), cachecore.CustomOptions{Timeout: testenv.Patience})
+		case 'c':
+			store = cachecore.Custom(common, cachecore.CustomOptions{Shared: true, Timeout: testenv.Patience})
 		}
 		open[len(open)-1] = append(open[len(open)-1], store)
 	}
@@ -46,15 +57,18 @@ func build(picture string, client redis.UniversalClient, prefix string) cachecor
 }
 
 func newSubject(t testing.TB, picture string, client redis.UniversalClient, h herd) subject {
-	name := rand.Text()
-	o := options{Store: build(picture, client, name), Herd: h}
-	s := subject{hasRedis: slices.Contains([]byte(picture), 'r')}
-	if s.hasRedis && slices.Contains([]byte(picture), 'm') {
-		o.Channel = cachecore.ChannelOptions{Client: client, Name: name}
+	name, common := rand.Text(), newDouble()
+	s := subject{hasRedis: strings.Contains(picture, "r"), picture: picture}
+	replica := func() *cache {
+		o := options{Store: build(picture, client, name, common), Herd: h}
+		if s.hasRedis && strings.ContainsAny(picture, "mdc") {
+			o.Channel = cachecore.ChannelOptions{Client: client, Name: name}
+		}
+		return open(t, o)
 	}
-	s.a = open(t, o)
+	s.a = replica()
 	if s.b = s.a; s.hasRedis {
-		s.b = open(t, o)
+		s.b = replica()
 	}
 	return s
 }
@@ -67,7 +81,7 @@ func TestConformance(t *testing.T) {
 	}
 	for _, d := range []deployment{
 		{"standalone", func(t *testing.T) redis.UniversalClient { return testenv.StartRedis(t).Client(t) },
-			[]string{"m", "mm", "r", "mr", "rm", "m(p(mr))r", "(mr)(mr)"}},
+			[]string{"m", "mm", "r", "mr", "rm", "m(p(mr))r", "(mr)(mr)", "d", "mdc", "mdr", "cr", "mrc"}},
 		{"sentinel", func(t *testing.T) redis.UniversalClient { return testenv.StartSentinel(t).Client(t) }, []string{"r", "mr", "m(rr)"}},
 		{"cluster", func(t *testing.T) redis.UniversalClient { return testenv.StartCluster(t).Client(t) }, []string{"r", "mr", "m(rr)"}},
 	} {
@@ -183,7 +197,9 @@ var conformance = map[string]func(*testing.T, subject){
 		}
 		ok(t, s.a.Set(ctx, "revoked", "v", 0, "t"))
 		ok(t, s.a.InvalidateTag(ctx, "t"))
-		equal(t, "keys", fmt.Sprint(scan(t, s.b)), fmt.Sprint(slices.Sorted(slices.Values(awkwardKeys))))
+		if s.picture != "d" { // a custom level cannot list its keys
+			equal(t, "keys", fmt.Sprint(scan(t, s.b)), fmt.Sprint(slices.Sorted(slices.Values(awkwardKeys))))
+		}
 		ok(t, s.a.Clear(ctx))
 		equal(t, "keys", len(scan(t, s.b)), 0)
 		holds(t, s.b, "k", missing)
@@ -261,7 +277,7 @@ var conformance = map[string]func(*testing.T, subject){
 			slots["n"].Replace(strconv.Itoa(n + 1))
 			return nil
 		}
-		if !s.hasRedis {
+		if !s.hasRedis || strings.HasSuffix(s.picture, "c") {
 			is(t, s.a.Update(ctx, []string{"n"}, increment), cachecore.ErrNotAtomic)
 			return
 		}

@@ -336,3 +336,12 @@ func patientClient(t testing.TB, addr string) *redis.Client {
 	t.Cleanup(func() { _ = client.Close() })
 	return client
 }
+
+// plainHook is the part of a client's hook that changes nothing.
+type plainHook struct{}
+
+func (plainHook) DialHook(next redis.DialHook) redis.DialHook { return next }
+
+func (plainHook) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}

@@ -152,7 +152,7 @@ func TestTheCacheBehavesAsAMap(t *testing.T) {
 		ok(t, flag.Set("rapid.seed", "1"))
 	}
 	client := testenv.StartRedis(t).Client(t)
-	for _, picture := range []string{"m", "mm", "r", "mr", "m(rr)"} {
+	for _, picture := range []string{"m", "mm", "r", "mr", "m(rr)", "md", "dcr", "mrc"} {
 		t.Run(picture, func(outer *testing.T) {
 			rapid.Check(outer, func(t *rapid.T) {
 				m := &model{subject: newSubject(outer, picture, client, herd{}), values: map[string]modelled{}, open: map[string]*openLoad{}}

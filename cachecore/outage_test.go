@@ -43,15 +43,12 @@ func TestOneDeadShardLeavesTheOthersInUse(t *testing.T) {
 }
 
 // callerWaits counts the commands that are sent with a caller's context, and that fail.
-type callerWaits struct{ failures chan struct{} }
+type callerWaits struct {
+	plainHook
+	failures chan struct{}
+}
 
 type callerMark struct{}
-
-func (w callerWaits) DialHook(next redis.DialHook) redis.DialHook { return next }
-
-func (w callerWaits) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
-	return next
-}
 
 func (w callerWaits) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 	return func(ctx context.Context, command redis.Cmder) error {
@@ -66,7 +63,7 @@ func (w callerWaits) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 func TestOnlyTheFirstCallerWaitsForAFrozenRedis(t *testing.T) {
 	t.Parallel()
 	server := testenv.StartRedis(t)
-	client, waits := server.Client(t), callerWaits{make(chan struct{}, 1000)}
+	client, waits := server.Client(t), callerWaits{failures: make(chan struct{}, 1000)}
 	client.AddHook(waits)
 	c := open(t, options{Store: twoLevels(client), Channel: channelOn(client)})
 	ok(t, c.Set(ctx, "k", "v", 0))

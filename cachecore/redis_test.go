@@ -4,6 +4,7 @@ import (
 	"context"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -356,4 +357,57 @@ func TestUpdateRefusesKeysInDifferentClusterSlots(t *testing.T) {
 	holds(t, c, "a", missing)
 	ok(t, c.Update(ctx, []string{"{x}a", "{x}b"}, setAll))
 	holds(t, c, "{x}b", "v")
+}
+
+func TestTheServerMarkCoversAFailoverBehindOneAddress(t *testing.T) {
+	master := testenv.StartRedis(t)
+	standby := testenv.StartRedis(t, "--replicaof", "127.0.0.1", testenv.Port(master.Addr))
+	from, to := master.Client(t), standby.Client(t)
+	replicated := func() bool { return to.DBSize(ctx).Val() == from.DBSize(ctx).Val() }
+	on := func(client *redis.Client, mark bool) *cache {
+		return open(t, options{Store: cachecore.Redis(client, cachecore.RedisOptions{ServerMark: mark})})
+	}
+	ok(t, on(from, false).Set(ctx, "unmarked", "old", 0))
+	testenv.Eventually(t, "replication", replicated)
+	before := on(from, true)
+	ok(t, before.Set(ctx, "marked", "old", 0))
+	holds(t, before, "marked", "old")
+	testenv.Eventually(t, "replication", replicated)
+	ok(t, to.ReplicaOf(ctx, "NO", "ONE").Err())
+	ok(t, before.Invalidate(ctx, "marked", "unmarked"))
+
+	for _, key := range []string{"marked", "unmarked"} {
+		holds(t, on(to, false), key, "old")
+		holds(t, on(to, true), key, missing)
+	}
+}
+
+func TestAWriteFollowsAServerWhoseClockDiffers(t *testing.T) {
+	client := testenv.StartRedis(t).Client(t)
+	for _, skew := range []time.Duration{time.Hour, -time.Hour} {
+		skewed := testenv.Client(t, client.Options().Addr)
+		hook := &skewedOnce{by: skew}
+		skewed.AddHook(hook)
+		ok(t, open(t, options{Store: shared(skewed)}).Set(ctx, "k", "v", 0))
+		equal(t, "readings of the clock", hook.readings.Load(), 2)
+	}
+}
+
+// skewedOnce makes the first reading of the server's clock wrong, as one from before a failover can be.
+type skewedOnce struct {
+	plainHook
+	by       time.Duration
+	readings atomic.Int32
+}
+
+func (s *skewedOnce) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	return func(ctx context.Context, command redis.Cmder) error {
+		err := next(ctx, command)
+		if script, isScript := command.(*redis.Cmd); isScript && err == nil && len(script.Args()) == 4 {
+			if now, _ := script.Int64(); s.readings.Add(1) == 1 {
+				script.SetVal(now + s.by.Milliseconds())
+			}
+		}
+		return err
+	}
 }

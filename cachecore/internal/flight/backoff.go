@@ -59,19 +59,14 @@ func (b *backoffs) pending(key string) error {
 func (b *backoffs) failed(key string, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	now := b.clock.Now()
-	forgotten := func(_ string, f failures) bool { return now-f.until > failuresLast }
-	if now-b.swept > sweepEvery {
-		b.swept = now
-		maps.DeleteFunc(b.keys, forgotten)
-	}
+	defer b.sweep()
 	f, known := b.keys[key]
 	if !known && len(b.keys) >= maxBackoffs {
 		return
 	}
 	wait := f.pause/2 + rand.N(f.pause/2+1)
-	b.keys[key] = failures{last: err, until: clock.Later(now, wait), pause: max(min(2*f.pause, longestBackoff), b.first)}
-	b.size.Store(int64(len(b.keys)))
+	next := max(min(2*f.pause, longestBackoff), b.first)
+	b.keys[key] = failures{last: err, until: clock.Later(b.clock.Now(), wait), pause: next}
 }
 
 func (b *backoffs) forget(key string) {
@@ -81,5 +76,13 @@ func (b *backoffs) forget(key string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	delete(b.keys, key)
+	b.sweep()
+}
+
+func (b *backoffs) sweep() {
+	if now := b.clock.Now(); now-b.swept > sweepEvery {
+		b.swept = now
+		maps.DeleteFunc(b.keys, func(_ string, f failures) bool { return now-f.until > failuresLast })
+	}
 	b.size.Store(int64(len(b.keys)))
 }

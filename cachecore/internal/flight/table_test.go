@@ -1,0 +1,67 @@
+package flight
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/cachetier/cachetier/cachecore/internal/clock"
+	"github.com/cachetier/cachetier/cachecore/internal/errs"
+	"github.com/cachetier/cachetier/cachecore/internal/fence"
+	"github.com/cachetier/cachetier/cachecore/internal/limit"
+	"github.com/cachetier/cachetier/test/testenv"
+)
+
+func TestWhoJoinsWhichFlight(t *testing.T) {
+	fences := fence.NewTable(clock.New())
+	flights := newTable[string](fences, limit.New(4, "flights"), 0)
+	join := func(goal Goal, from *flight[string], wantNew bool) *flight[string] {
+		t.Helper()
+		f, isNew, err := flights.join("k", goal, from)
+		testenv.OK(t, err)
+		testenv.Equal(t, "is new", isNew, wantNew)
+		return f
+	}
+	first := join(Servable, nil, true)
+	testenv.Equal(t, "a second caller's", join(Servable, nil, false), first)
+
+	fences.Break("k", fence.RevokedLease{}, nil)
+	second := join(Servable, first, true)
+	flights.remove(first, false)
+	testenv.Equal(t, "after the broken one has left", join(Servable, nil, false), second)
+	flights.remove(second, false)
+	testenv.Equal(t, "a slow waiter's, though it has ended", join(Servable, first, false), second)
+
+	ordinary := join(Servable, nil, true)
+	refresh := join(Replaced, nil, true)
+	testenv.Equal(t, "a refresh fences the ordinary flight", ordinary.fence.Broken(), true)
+	testenv.Equal(t, "an ordinary caller's", join(Servable, nil, false), refresh)
+
+	_, _, err := flights.join("other", Servable, nil)
+	testenv.Equal(t, "past the limit", errors.Is(err, errs.ErrOverloaded), true)
+}
+
+func TestWhoMayHaveAResult(t *testing.T) {
+	const born, early, asOf, late = 10, 5, 20, 30
+	alone, hears := Hearing{}, Hearing{HasChannel: true, Receives: true, MaxStaleness: 15}
+	eventual := Hearing{HasChannel: true, Receives: true, Eventual: true}
+	leased := validity{proof: confirmed, asOf: asOf, loadBegan: born}
+	for name, c := range map[string]struct {
+		hearing Hearing
+		who     caller
+		result  validity
+		want    bool
+	}{
+		"before the flight":               {hears, caller{born: early}, validity{proof: bypassed, tagRevoked: true}, true},
+		"while the lease was held":        {alone, caller{born: asOf}, leased, true},
+		"after that, deaf":                {alone, caller{born: late}, leased, false},
+		"after that, trusted":             {hears, caller{born: late, trusted: true}, leased, true},
+		"after that, eventual":            {eventual, caller{born: late, trusted: true}, leased, false},
+		"after a tag went":                {alone, caller{born: asOf, lastRevocation: asOf}, validity{tagRevoked: true}, false},
+		"a refresh, after the load began": {hears, caller{goal: Replaced, born: asOf, trusted: true}, leased, false},
+		"cut off, within staleness":       {hears, caller{born: asOf}, validity{proof: bypassed}, true},
+		"cut off, past it":                {hears, caller{born: late}, validity{proof: bypassed}, false},
+		"after a load that predates it":   {hears, caller{born: early, trusted: true}, validity{proof: predated}, false},
+	} {
+		testenv.Equal(t, name, c.hearing.mayHave(c.who, born, c.result), c.want)
+	}
+}
