@@ -25,7 +25,10 @@ func inMemory(t testing.TB, c *cache, value string) bool {
 // behindLink returns a replica whose channel, and nothing else, goes through a link.
 func behindLink(t *testing.T, server *testenv.Redis, adjust ...func(*options)) (*cache, *testenv.Link) {
 	link := testenv.NewLink(t, server.Addr)
-	return replica(t, server.Addr, append(adjust, func(o *options) { o.Channel.Client = testenv.Client(t, link.Addr) })...), link
+	return replica(
+		t,
+		server.Addr,
+		append(adjust, func(o *options) { o.Channel.Client = testenv.Client(t, link.Addr) })...), link
 }
 
 func published(t *testing.T, server *testenv.Redis) func() {
@@ -151,7 +154,11 @@ func TestMemoryIsClearedAfterALostSubscription(t *testing.T) {
 	ok(t, client.ClientKillByFilter(ctx, "TYPE", "pubsub").Err())
 	equal(t, "receivers", client.Publish(ctx, "news", "k").Val(), 0)
 	link.Reset()
-	testenv.Eventually(t, "the old value to go", func() bool { return peek(t, c, "k") == missing && c.Stats().Channel.Connected })
+	testenv.Eventually(
+		t,
+		"the old value to go",
+		func() bool { return peek(t, c, "k") == missing && c.Stats().Channel.Connected },
+	)
 
 	yields(t, c, "k", constant("new"), "new")
 	ok(t, client.Publish(ctx, "news", "k").Err())
@@ -160,7 +167,10 @@ func TestMemoryIsClearedAfterALostSubscription(t *testing.T) {
 
 func TestMemoryIsClearedAfterAFailoverThatBreaksNoSubscription(t *testing.T) {
 	sentinel := testenv.StartSentinel(t)
-	c := open(t, options{Channel: cachecore.ChannelOptions{Client: sentinel.Client(t), Name: "news", MaxStaleness: time.Hour}})
+	c := open(
+		t,
+		options{Channel: cachecore.ChannelOptions{Client: sentinel.Client(t), Name: "news", MaxStaleness: time.Hour}},
+	)
 	yields(t, c, "k", constant("old"), "old")
 	// All that a client can see of such a failover is a new replication ID.
 	master := sentinel.Servers[0].Client(t)
@@ -196,7 +206,11 @@ func TestNoMessageIsDroppedBehindASlowConsumer(t *testing.T) {
 	ok(t, err)
 	<-sprung
 	letGo()
-	testenv.Eventually(t, "every key to go from both levels", func() bool { return !inMemory(t, c, "old") && len(scan(t, c)) == 0 })
+	testenv.Eventually(
+		t,
+		"every key to go from both levels",
+		func() bool { return !inMemory(t, c, "old") && len(scan(t, c)) == 0 },
+	)
 }
 
 func TestASharedChannelClearsEveryLevelOfOtherCaches(t *testing.T) {
@@ -204,7 +218,10 @@ func TestASharedChannelClearsEveryLevelOfOtherCaches(t *testing.T) {
 	a := replica(t, server.Addr, func(o *options) { o.Channel.Group = "a" })
 	sameRedis := replica(t, server.Addr, func(o *options) { o.Channel.Group = "same Redis" })
 	ownRedis := replica(t, server.Addr, func(o *options) {
-		o.Channel.Group, o.Store = "own", cachecore.Composite(memory(), cachecore.Redis(server.Client(t), cachecore.RedisOptions{Prefix: "own"}))
+		o.Channel.Group, o.Store = "own", cachecore.Composite(
+			memory(),
+			cachecore.Redis(server.Client(t), cachecore.RedisOptions{Prefix: "own"}),
+		)
 	})
 	noRedis := replica(t, server.Addr, memoryOnly, func(o *options) { o.Channel.Group = "memory" })
 	for _, invalidate := range invalidations {
@@ -225,7 +242,11 @@ func TestASharedChannelClearsEveryLevelOfOtherCaches(t *testing.T) {
 func TestAWriterHearsThatAnotherCacheCouldNotClearItsRedis(t *testing.T) {
 	server, broken := testenv.StartRedis(t), testenv.StartRedis(t)
 	writer := replica(t, server.Addr)
-	replica(t, server.Addr, func(o *options) { o.Store = cachecore.Redis(broken.Client(t), cachecore.RedisOptions{Prefix: "own"}) })
+	replica(
+		t,
+		server.Addr,
+		func(o *options) { o.Store = cachecore.Redis(broken.Client(t), cachecore.RedisOptions{Prefix: "own"}) },
+	)
 	broken.Kill()
 	is(t, writer.Invalidate(ctx, "k"), cachecore.ErrUnavailable)
 }

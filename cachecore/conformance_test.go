@@ -82,8 +82,10 @@ func TestConformance(t *testing.T) {
 	for _, d := range []deployment{
 		{"standalone", func(t *testing.T) redis.UniversalClient { return testenv.StartRedis(t).Client(t) },
 			[]string{"m", "mm", "r", "mr", "rm", "m(p(mr))r", "(mr)(mr)", "d", "mdc", "mdr", "cr", "mrc"}},
-		{"sentinel", func(t *testing.T) redis.UniversalClient { return testenv.StartSentinel(t).Client(t) }, []string{"r", "mr", "m(rr)"}},
-		{"cluster", func(t *testing.T) redis.UniversalClient { return testenv.StartCluster(t).Client(t) }, []string{"r", "mr", "m(rr)"}},
+		{"sentinel", func(t *testing.T) redis.UniversalClient { return testenv.StartSentinel(t).Client(t) },
+			[]string{"r", "mr", "m(rr)"}},
+		{"cluster", func(t *testing.T) redis.UniversalClient { return testenv.StartCluster(t).Client(t) },
+			[]string{"r", "mr", "m(rr)"}},
 	} {
 		t.Run(d.name, func(t *testing.T) {
 			client := d.client(t)
@@ -100,7 +102,20 @@ func TestConformance(t *testing.T) {
 	}
 }
 
-var awkwardKeys = []string{"k", "{", "}", "{}", "{a}b", "a{}{b}", "}{", "*", "#tags", "#lease{1}k", "\x00\xff\r\n", "ключ"}
+var awkwardKeys = []string{
+	"k",
+	"{",
+	"}",
+	"{}",
+	"{a}b",
+	"a{}{b}",
+	"}{",
+	"*",
+	"#tags",
+	"#lease{1}k",
+	"\x00\xff\r\n",
+	"ключ",
+}
 
 var conformance = map[string]func(*testing.T, subject){
 	"any key is set, replaced and invalidated": func(t *testing.T, s subject) {
@@ -248,7 +263,11 @@ var conformance = map[string]func(*testing.T, subject){
 		yields(t, s.a, "k", g.load, "old")
 		yields(t, s.b, "k", g.load, "old")
 		g.ending <- constant("new")
-		testenv.Eventually(t, "the new value", func() bool { return peek(t, s.a, "k") == "new" && peek(t, s.b, "k") == "new" })
+		testenv.Eventually(
+			t,
+			"the new value",
+			func() bool { return peek(t, s.a, "k") == "new" && peek(t, s.b, "k") == "new" },
+		)
 		equal(t, "loads", g.calls.Load(), 1)
 	},
 	"batch": func(t *testing.T, s subject) {

@@ -99,10 +99,17 @@ func ExampleCache_GetSetMany() {
 	defer cache.Close()
 
 	check(cache.Set(ctx, "one", 1, 0))
-	fmt.Println(cache.GetSetMany(ctx, []string{"one", "two", "many"}, func(_ context.Context, loads []*cachecore.Load[int]) (map[string]int, error) {
-		fmt.Println("loading", len(loads), "keys")
-		return map[string]int{"two": 2}, nil
-	}, time.Minute))
+	fmt.Println(
+		cache.GetSetMany(
+			ctx,
+			[]string{"one", "two", "many"},
+			func(_ context.Context, loads []*cachecore.Load[int]) (map[string]int, error) {
+				fmt.Println("loading", len(loads), "keys")
+				return map[string]int{"two": 2}, nil
+			},
+			time.Minute,
+		),
+	)
 	// Output:
 	// loading 2 keys
 	// map[one:1 two:2] <nil>
@@ -153,7 +160,10 @@ func ExampleRedis() {
 	client := redis.NewClient(&redis.Options{Addr: redisAddr, ContextTimeoutEnabled: true})
 	defer client.Close()
 	cache := must(cachecore.New(cachecore.Options[*wrapperspb.StringValue]{
-		Store: cachecore.Redis(client, cachecore.RedisOptions{Prefix: "menu", Compression: cachecore.Zstd, OnFailure: cachecore.Fail}),
+		Store: cachecore.Redis(
+			client,
+			cachecore.RedisOptions{Prefix: "menu", Compression: cachecore.Zstd, OnFailure: cachecore.Fail},
+		),
 		Codec: cachecore.Protobuf[*wrapperspb.StringValue](),
 	}))
 	defer cache.Close()
@@ -263,7 +273,9 @@ func (decimal) Decode(data []byte) (int, error) { return strconv.Atoi(string(dat
 func ExampleCache_Update() {
 	client := redis.NewClient(&redis.Options{Addr: redisAddr, ContextTimeoutEnabled: true})
 	defer client.Close()
-	cache := must(cachecore.New(cachecore.Options[int]{Store: cachecore.Redis(client, cachecore.RedisOptions{}), Codec: decimal{}}))
+	cache := must(
+		cachecore.New(cachecore.Options[int]{Store: cachecore.Redis(client, cachecore.RedisOptions{}), Codec: decimal{}}),
+	)
 	defer cache.Close()
 
 	check(cache.Set(ctx, "visits", 41, 0))

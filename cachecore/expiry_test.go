@@ -23,7 +23,12 @@ func TestLifetimes(t *testing.T) {
 		yields(t, c, "forever", constant("v"), "v")
 		_, err := c.GetSet(ctx, "given", constant("v"), time.Minute)
 		ok(t, err)
-		_, err = c.GetSet(ctx, "own", func(_ context.Context, l *load) (string, error) { l.Lifetime = time.Second; return "v", nil }, time.Hour)
+		_, err = c.GetSet(
+			ctx,
+			"own",
+			func(_ context.Context, l *load) (string, error) { l.Lifetime = time.Second; return "v", nil },
+			time.Hour,
+		)
 		ok(t, err)
 		elapse(time.Second - 1)
 		holds(t, c, "own", "v")
@@ -55,7 +60,12 @@ func TestSlidingExpiryIsExtendedByReadsAndNeverRevived(t *testing.T) {
 	bubble(t, memoryWith(cachecore.MemoryOptions{Sliding: true}), func(t *testing.T, c *cache) {
 		ok(t, c.Set(ctx, "read", "v", 10*time.Second))
 		ok(t, c.Set(ctx, "probed", "v", 10*time.Second))
-		_, err := c.GetSet(ctx, "fixed", func(_ context.Context, l *load) (string, error) { l.Fixed = true; return "v", nil }, 10*time.Second)
+		_, err := c.GetSet(
+			ctx,
+			"fixed",
+			func(_ context.Context, l *load) (string, error) { l.Fixed = true; return "v", nil },
+			10*time.Second,
+		)
 		ok(t, err)
 		for i := range 10 {
 			elapse(9 * time.Second)
@@ -72,7 +82,10 @@ func TestSlidingExpiryIsExtendedByReadsAndNeverRevived(t *testing.T) {
 
 func TestNoMemoryLevelOutlivesItsSource(t *testing.T) {
 	for _, sliding := range []bool{false, true} {
-		store := cachecore.Composite(cachecore.Memory(cachecore.MemoryOptions{TTL: 8 * time.Second, Sliding: sliding}), memory())
+		store := cachecore.Composite(
+			cachecore.Memory(cachecore.MemoryOptions{TTL: 8 * time.Second, Sliding: sliding}),
+			memory(),
+		)
 		bubble(t, options{Store: store}, func(t *testing.T, c *cache) {
 			ok(t, c.Set(ctx, "k", "v", 10*time.Second))
 			elapse(9 * time.Second)
@@ -102,7 +115,9 @@ func TestExpiredEntriesAreFreedWithoutARead(t *testing.T) {
 
 func TestMemoryKeepsItsBounds(t *testing.T) {
 	value := string(make([]byte, 1000))
-	for _, o := range []cachecore.MemoryOptions{{MaxEntries: 50}, {MaxBytes: 50_000}, {MaxEntries: 50, MaxBytes: 1 << 30}, {MaxEntries: 1 << 20, MaxBytes: 50_000}} {
+	for _, o := range []cachecore.MemoryOptions{
+		{MaxEntries: 50}, {MaxBytes: 50_000}, {MaxEntries: 50, MaxBytes: 1 << 30}, {MaxEntries: 1 << 20, MaxBytes: 50_000},
+	} {
 		bubble(t, memoryWith(o), func(t *testing.T, c *cache) {
 			for i := range 1000 {
 				ok(t, c.Set(ctx, strconv.Itoa(i), value, 0))
@@ -155,7 +170,12 @@ func TestStaleWhileRevalidate(t *testing.T) {
 		holds(t, c, "k", missing)
 		result, err := c.Fetch(ctx, "k", failing, 0)
 		ok(t, err)
-		equal(t, "result", result, cachecore.Result[string]{Value: "old", Stale: true, Age: 2 * time.Second, TTL: -time.Second})
+		equal(
+			t,
+			"result",
+			result,
+			cachecore.Result[string]{Value: "old", Stale: true, Age: 2 * time.Second, TTL: -time.Second},
+		)
 		synctest.Wait()
 		equal(t, "background failures reported", heard.count(errOrigin), 1)
 
@@ -185,20 +205,24 @@ func TestStaleIfError(t *testing.T) {
 func TestAnInvalidatedValueIsNeverServedStale(t *testing.T) {
 	for name, invalidate := range invalidations {
 		t.Run(name, func(t *testing.T) {
-			bubble(t, options{Herd: herd{StaleIfError: time.Hour, StaleWhileRevalidate: time.Minute}}, func(t *testing.T, c *cache) {
-				ok(t, c.Set(ctx, "k", "old", time.Second, "t"))
-				elapse(2 * time.Second)
-				ok(t, invalidate(c))
-				getSet(c, "k", failing).fails(t, errOrigin)
+			bubble(
+				t,
+				options{Herd: herd{StaleIfError: time.Hour, StaleWhileRevalidate: time.Minute}},
+				func(t *testing.T, c *cache) {
+					ok(t, c.Set(ctx, "k", "old", time.Second, "t"))
+					elapse(2 * time.Second)
+					ok(t, invalidate(c))
+					getSet(c, "k", failing).fails(t, errOrigin)
 
-				ok(t, c.Set(ctx, "k", "old", time.Second, "t"))
-				elapse(2 * time.Minute)
-				g := newGate()
-				leader := g.lead(c, "k")
-				ok(t, invalidate(c))
-				g.ending <- failing
-				leader.fails(t, errOrigin)
-			})
+					ok(t, c.Set(ctx, "k", "old", time.Second, "t"))
+					elapse(2 * time.Minute)
+					g := newGate()
+					leader := g.lead(c, "k")
+					ok(t, invalidate(c))
+					g.ending <- failing
+					leader.fails(t, errOrigin)
+				},
+			)
 		})
 	}
 }

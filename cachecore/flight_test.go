@@ -245,7 +245,13 @@ func TestALoaderMayAskForOtherKeysButNotItsOwn(t *testing.T) {
 		getSet(c, "x", asking("y", asking("x", constant("v")))).fails(t, cachecore.ErrRecursiveLoad)
 
 		inner := open(t, options{})
-		yields(t, c, "same", func(ctx context.Context, l *load) (string, error) { return inner.GetSet(ctx, l.Key, constant("v"), 0) }, "v")
+		yields(
+			t,
+			c,
+			"same",
+			func(ctx context.Context, l *load) (string, error) { return inner.GetSet(ctx, l.Key, constant("v"), 0) },
+			"v",
+		)
 	})
 }
 
@@ -263,7 +269,11 @@ func TestRetriesBackOffWithJitter(t *testing.T) {
 			}
 		}
 		attempts := 0
-		getSet(c, "k", func(context.Context, *load) (string, error) { attempts++; return "", cachecore.ErrNotFound }).fails(t, cachecore.ErrNotFound)
+		getSet(
+			c,
+			"k",
+			func(context.Context, *load) (string, error) { attempts++; return "", cachecore.ErrNotFound },
+		).fails(t, cachecore.ErrNotFound)
 		equal(t, "attempts at a key that is not found", attempts, 1)
 	})
 }
@@ -296,14 +306,19 @@ func TestABatchJoinsFlightsAndLoadsTheRestInOneCall(t *testing.T) {
 		var asked []string
 		var got map[string]string
 		batch := asyncErr(func() (err error) {
-			got, err = c.GetSetMany(ctx, []string{"stored", "flying", "a", "a", "absent"}, func(_ context.Context, loads []*load) (map[string]string, error) {
-				keys := ""
-				for _, l := range loads {
-					keys += l.Key + " "
-				}
-				asked = append(asked, keys)
-				return map[string]string{"a": "A", "unasked": "U"}, nil
-			}, 0)
+			got, err = c.GetSetMany(
+				ctx,
+				[]string{"stored", "flying", "a", "a", "absent"},
+				func(_ context.Context, loads []*load) (map[string]string, error) {
+					keys := ""
+					for _, l := range loads {
+						keys += l.Key + " "
+					}
+					asked = append(asked, keys)
+					return map[string]string{"a": "A", "unasked": "U"}, nil
+				},
+				0,
+			)
 			return err
 		})
 		synctest.Wait()

@@ -193,7 +193,12 @@ func (c *call) pending() bool {
 func parkedIn(method string) (count int) {
 	stacks := make([]byte, 8<<20)
 	for stack := range strings.SplitSeq(string(stacks[:runtime.Stack(stacks, true)]), "\n\n") {
-		if lines := strings.SplitN(stack, "\n", 3); strings.Contains(lines[0], "[select") && strings.Contains(lines[1], ")."+method+"(") {
+		if lines := strings.SplitN(
+			stack,
+			"\n",
+			3,
+		); strings.Contains(lines[0], "[select") &&
+			strings.Contains(lines[1], ")."+method+"(") {
 			count++
 		}
 	}
@@ -204,7 +209,11 @@ func parkedIn(method string) (count int) {
 func join(t testing.TB, c *cache, n int, key string, l loader) []*call {
 	t.Helper()
 	var before int
-	testenv.Eventually(t, "earlier callers to park", func() bool { before = parkedIn("Resolve"); return before >= c.Stats().Waiters })
+	testenv.Eventually(
+		t,
+		"earlier callers to park",
+		func() bool { before = parkedIn("Resolve"); return before >= c.Stats().Waiters },
+	)
 	calls := make([]*call, n)
 	for i := range calls {
 		calls[i] = getSet(c, key, l)

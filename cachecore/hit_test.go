@@ -113,7 +113,12 @@ func TestPeekRunStopsAtTheFirstKeyThatPeekWouldNotFind(t *testing.T) {
 		keys[i] = fmt.Sprint(i)
 		ok(t, c.Set(ctx, keys[i], keys[i], 0))
 	}
-	_, err := c.GetSet(ctx, "known to be absent", func(context.Context, *load) (string, error) { return "", cachecore.ErrNotFound }, 0)
+	_, err := c.GetSet(
+		ctx,
+		"known to be absent",
+		func(context.Context, *load) (string, error) { return "", cachecore.ErrNotFound },
+		0,
+	)
 	is(t, err, cachecore.ErrNotFound)
 	for _, gap := range []string{"unknown", "known to be absent"} {
 		for at := range len(keys) + 1 {

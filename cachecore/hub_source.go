@@ -95,7 +95,9 @@ func (s hubSource[V]) Lookup(ctx context.Context, name string) (Result[V], error
 	return unboxResult[V](result), err
 }
 
-func (s hubSource[V]) Fetch(ctx context.Context, name string, load Loader[V], lifetime time.Duration) (Result[V], error) {
+func (s hubSource[V]) Fetch(
+	ctx context.Context, name string, load Loader[V], lifetime time.Duration,
+) (Result[V], error) {
 	result, err := s.cache.Fetch(ctx, s.key(name), s.loader(load), lifetime)
 	return unboxResult[V](result), err
 }

@@ -28,9 +28,15 @@ func openShop(t *testing.T, o cachecore.HubOptions) (s shop) {
 	s.hub, err = cachecore.NewHub(o)
 	ok(t, err)
 	t.Cleanup(func() { _ = s.hub.Close() })
-	s.products, err = cachecore.OpenView(s.hub, cachecore.ViewOptions[int, *product]{Name: "product", KeyName: strconv.Itoa})
+	s.products, err = cachecore.OpenView(
+		s.hub,
+		cachecore.ViewOptions[int, *product]{Name: "product", KeyName: strconv.Itoa},
+	)
 	ok(t, err)
-	s.notes, err = cachecore.OpenView(s.hub, cachecore.ViewOptions[string, string]{Name: "note", Codec: cachecore.Raw[string]()})
+	s.notes, err = cachecore.OpenView(
+		s.hub,
+		cachecore.ViewOptions[string, string]{Name: "note", Codec: cachecore.Raw[string]()},
+	)
 	ok(t, err)
 	return s
 }

@@ -16,7 +16,13 @@ func TestMemoryKeepsItsBoundWhenEvictionGetsNoTurn(t *testing.T) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	const bound, slack = 4 << 20, 1 << 20
 	for _, size := range []int{48 << 10, 1 << 20} {
-		c, value := open(t, options{Store: cachecore.Memory(cachecore.MemoryOptions{MaxBytes: bound})}), strings.Repeat("x", size)
+		c, value := open(
+			t,
+			options{Store: cachecore.Memory(cachecore.MemoryOptions{MaxBytes: bound})},
+		), strings.Repeat(
+			"x",
+			size,
+		)
 		const writes = 200
 		for i := range writes {
 			ok(t, c.Set(ctx, fmt.Sprint(i), value, 0))

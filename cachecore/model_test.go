@@ -102,8 +102,16 @@ func (m *model) endLoad(t *rapid.T, outer *testing.T) {
 	}
 	<-l.call.done
 	testenv.Eventually(outer, "the flight to land", func() bool { return l.cache.Flights() < flights })
-	wantErr := map[string]error{"error": errOrigin, "panic": errOrigin, "not found": cachecore.ErrNotFound, "cancelled": context.Canceled}[ending]
-	require(t, errors.Is(l.call.err, wantErr) && (wantErr != nil || l.call.value == l.value), "got ", l.call.value, l.call.err)
+	wantErr := map[string]error{
+		"error": errOrigin, "panic": errOrigin, "not found": cachecore.ErrNotFound, "cancelled": context.Canceled,
+	}[ending]
+	require(
+		t,
+		errors.Is(l.call.err, wantErr) && (wantErr != nil || l.call.value == l.value),
+		"got ",
+		l.call.value,
+		l.call.err,
+	)
 	if (ending == "value" || ending == "cancelled") && !l.revoked {
 		m.values[key] = l.modelled
 	}
@@ -155,7 +163,11 @@ func TestTheCacheBehavesAsAMap(t *testing.T) {
 	for _, picture := range []string{"m", "mm", "r", "mr", "m(rr)", "md", "dcr", "mrc"} {
 		t.Run(picture, func(outer *testing.T) {
 			rapid.Check(outer, func(t *rapid.T) {
-				m := &model{subject: newSubject(outer, picture, client, herd{}), values: map[string]modelled{}, open: map[string]*openLoad{}}
+				m := &model{
+					subject: newSubject(outer, picture, client, herd{}),
+					values:  map[string]modelled{},
+					open:    map[string]*openLoad{},
+				}
 				defer func() { _, _, _ = m.a.Close(), m.b.Close(), client.FlushAll(ctx) }()
 				t.Repeat(m.actions(outer))
 			})

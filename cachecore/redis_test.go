@@ -204,7 +204,12 @@ func TestABatchTakesOneRoundTripToLookAndOneToStore(t *testing.T) {
 	}
 	for _, want := range []int32{2, 1} {
 		tr.replies.Store(0)
-		got, err := c.GetSetMany(ctx, keys, func(context.Context, []*load) (map[string]string, error) { return values, nil }, 0)
+		got, err := c.GetSetMany(
+			ctx,
+			keys,
+			func(context.Context, []*load) (map[string]string, error) { return values, nil },
+			0,
+		)
 		ok(t, err)
 		equal(t, "values", len(got), 100)
 		equal(t, "round trips", tr.replies.Load(), want)
@@ -307,7 +312,11 @@ func TestUnderBypassReadsGoOnButNoInvalidationIsLostSilently(t *testing.T) {
 	holds(t, c, "k", missing)
 
 	server.Start()
-	testenv.Eventually(t, "the breaker to close", func() bool { return peek(t, c, "probe") == missing && !c.Stats().Levels[1].Bypassed })
+	testenv.Eventually(
+		t,
+		"the breaker to close",
+		func() bool { return peek(t, c, "probe") == missing && !c.Stats().Levels[1].Bypassed },
+	)
 }
 
 func TestAFullRedisStillServesAndInvalidates(t *testing.T) {
@@ -337,7 +346,11 @@ func TestAFailoverDoesNotBringBackWhatWasInvalidated(t *testing.T) {
 
 	admin := sentinel.Redis.Client(t)
 	ok(t, admin.Do(ctx, "SENTINEL", "REMOVE", testenv.MasterName).Err())
-	ok(t, admin.Do(ctx, "SENTINEL", "MONITOR", testenv.MasterName, "127.0.0.1", testenv.Port(sentinel.Servers[1].Addr), 1).Err())
+	ok(
+		t,
+		admin.Do(ctx, "SENTINEL", "MONITOR", testenv.MasterName, "127.0.0.1", testenv.Port(sentinel.Servers[1].Addr), 1).
+			Err(),
+	)
 	after := open(t, options{Store: shared(sentinel.Client(t))})
 	holds(t, after, "k", missing)
 	is(t, after.Leases().Fill(ctx, "leased", token, "old", 0), cachecore.ErrLeaseLost)

@@ -55,7 +55,8 @@ func (r *relay) serve(client net.Conn, target string) {
 			n, err := server.Read(buffer)
 			if err != nil {
 				return
-			} else if diverted.Load() {
+			}
+			if diverted.Load() {
 				replies <- bytes.Clone(buffer[:n])
 			} else {
 				_, _ = client.Write(buffer[:n])

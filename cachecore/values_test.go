@@ -20,7 +20,10 @@ func TestNilAndNotFoundAreStoredOnlyUnderNegativeCaching(t *testing.T) {
 	client := testenv.StartRedis(t).Client(t)
 	for _, store := range []cachecore.Store{memory(), shared(client)} {
 		for negativeTTL, wantLoads := range map[time.Duration]uint64{0: 5, time.Hour: 3} {
-			c := open(t, cachecore.Options[[]byte]{Store: store, Codec: cachecore.Raw[[]byte](), Herd: herd{NegativeTTL: negativeTTL}})
+			c := open(
+				t,
+				cachecore.Options[[]byte]{Store: store, Codec: cachecore.Raw[[]byte](), Herd: herd{NegativeTTL: negativeTTL}},
+			)
 			ok(t, c.Clear(ctx))
 			get := func(key string, value []byte, err error) ([]byte, error) {
 				return c.GetSet(ctx, key, func(context.Context, *cachecore.Load[[]byte]) ([]byte, error) { return value, err }, 0)
@@ -41,7 +44,13 @@ func TestNilAndNotFoundAreStoredOnlyUnderNegativeCaching(t *testing.T) {
 }
 
 func TestProtobufRoundTrip(t *testing.T) {
-	c := open(t, cachecore.Options[*durationpb.Duration]{Store: shared(testenv.StartRedis(t).Client(t)), Codec: cachecore.Protobuf[*durationpb.Duration]()})
+	c := open(
+		t,
+		cachecore.Options[*durationpb.Duration]{
+			Store: shared(testenv.StartRedis(t).Client(t)),
+			Codec: cachecore.Protobuf[*durationpb.Duration](),
+		},
+	)
 	for _, d := range []time.Duration{0, time.Minute} {
 		ok(t, c.Set(ctx, "k", durationpb.New(d), 0))
 		got, found, err := c.Get(ctx, "k")
@@ -54,7 +63,14 @@ func TestAnyCompressionReadsEveryOtherUpToTheLimit(t *testing.T) {
 	client := testenv.StartRedis(t).Client(t)
 	algorithms := []cachecore.Compression{cachecore.NoCompression, cachecore.Gzip, cachecore.Deflate, cachecore.Zstd}
 	with := func(compression cachecore.Compression, limit int, heard *reports) *cache {
-		return open(t, options{Store: cachecore.Redis(client, cachecore.RedisOptions{Compression: compression}), MaxValueSize: limit, OnError: heard.add})
+		return open(
+			t,
+			options{
+				Store:        cachecore.Redis(client, cachecore.RedisOptions{Compression: compression}),
+				MaxValueSize: limit,
+				OnError:      heard.add,
+			},
+		)
 	}
 	value := strings.Repeat("compressible ", 100_000)
 	for _, writer := range algorithms {
@@ -73,7 +89,10 @@ func TestAnEntryThatDoesNotDecodeIsReportedAndReplaced(t *testing.T) {
 	client := testenv.StartRedis(t).Client(t)
 	var heard reports
 	c := open(t, options{Store: shared(client), OnError: heard.add})
-	ok(t, client.MSet(ctx, "p:json", "{", "p:short", "\xffCT\x01", "p:future", "\xffCT\x09"+strings.Repeat("\x00", 40)).Err())
+	ok(
+		t,
+		client.MSet(ctx, "p:json", "{", "p:short", "\xffCT\x01", "p:future", "\xffCT\x09"+strings.Repeat("\x00", 40)).Err(),
+	)
 	ok(t, client.HSet(ctx, "p:hash", "a", "b").Err())
 	for i, key := range []string{"json", "short", "future", "hash"} {
 		yields(t, c, key, constant("v"), "v")
@@ -95,7 +114,9 @@ func TestFormatVersion1IsRead(t *testing.T) {
 		"p:absent", start+"\x00\x02\x00\x00\x00\x00\x00").Err())
 	ok(t, client.Set(ctx, "p:stale", start+"\x00\x00\xe8\x07\x00\x80\xdd\xdb\x01\x00\x00value", time.Minute).Err())
 	c := open(t, options{Store: shared(client), Codec: cachecore.Raw[string]()})
-	for key, want := range map[string]string{"plain": "value", "deflated": "value", "tagged": "value", "revoked": missing, "stale": missing} {
+	for key, want := range map[string]string{
+		"plain": "value", "deflated": "value", "tagged": "value", "revoked": missing, "stale": missing,
+	} {
 		holds(t, c, key, want)
 	}
 	yields(t, c, "stale", failing, "value")
@@ -169,7 +190,9 @@ func TestBadOptionsAreRefused(t *testing.T) {
 		"jitter":           {Herd: herd{TTLJitter: 1}},
 		"negative timeout": {Herd: herd{LoadTimeout: -1}},
 		"unnamed channel":  {Channel: cachecore.ChannelOptions{Client: client}},
-		"strict, eventual": {Channel: cachecore.ChannelOptions{Client: client, Name: "n", Eventual: true, MaxStaleness: cachecore.NoStaleness}},
+		"strict, eventual": {Channel: cachecore.ChannelOptions{
+			Client: client, Name: "n", Eventual: true, MaxStaleness: cachecore.NoStaleness,
+		}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, err := cachecore.New(o)
@@ -208,7 +231,12 @@ func TestAMillionKeysLeaveNoState(t *testing.T) {
 						values[keys[i]] = "v"
 					}
 				}
-				_, _ = c.GetSetMany(ctx, keys[10:], func(context.Context, []*load) (map[string]string, error) { return values, nil }, 0)
+				_, _ = c.GetSetMany(
+					ctx,
+					keys[10:],
+					func(context.Context, []*load) (map[string]string, error) { return values, nil },
+					0,
+				)
 				for i, key := range keys[:10] {
 					_, _ = c.GetSet(ctx, key, []loader{failing, constant("v")}[i%2], 0)
 				}

@@ -55,7 +55,9 @@ func (v *View[K, V]) GetSet(ctx context.Context, key K, load KeyLoader[K, V], li
 }
 
 // Fetch is GetSet, with how the value was come by.
-func (v *View[K, V]) Fetch(ctx context.Context, key K, load KeyLoader[K, V], lifetime time.Duration) (Result[V], error) {
+func (v *View[K, V]) Fetch(
+	ctx context.Context, key K, load KeyLoader[K, V], lifetime time.Duration,
+) (Result[V], error) {
 	name := v.name(key)
 	if load != nil && lifetime >= 0 {
 		if result, found := v.source.Peek(name); found {

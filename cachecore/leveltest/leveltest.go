@@ -75,7 +75,9 @@ func (s subject) setReplaceDelete() error {
 
 func (s subject) awkwardKeys() (err error) {
 	long := strings.Repeat("k", 1100)
-	names := []string{"k", "K", "k ", "a b", "a/b", "a/../k", "a%2Fb", "*", "\x00\xff\r\n", "ключ", long + "1", long + "2"}
+	names := []string{
+		"k", "K", "k ", "a b", "a/b", "a/../k", "a%2Fb", "*", "\x00\xff\r\n", "ключ", long + "1", long + "2",
+	}
 	for i, name := range names {
 		err = first(err, s.set(name, fmt.Sprint(i), 0))
 	}

@@ -35,7 +35,8 @@ type redisServer struct {
 func (p *Pod) connect(server plan.Server) *redisServer {
 	login := p.Credentials.Load().Redis[server.ID]
 	options := &redis.UniversalOptions{
-		Addrs: server.Addresses, DB: int(server.DB), MasterName: server.MasterName, IsClusterMode: server.Mode == v1alpha1.Cluster,
+		Addrs: server.Addresses, DB: int(server.DB), MasterName: server.MasterName,
+		IsClusterMode:    server.Mode == v1alpha1.Cluster,
 		SentinelUsername: login.SentinelUsername, SentinelPassword: login.SentinelPassword,
 		// Asked at each new connection, so that a rotated password needs no restart.
 		CredentialsProvider: func() (string, string) {
@@ -93,23 +94,24 @@ func classify(err error) *report.Failure {
 		return nil
 	}
 	says := func(phrase string) bool { return strings.Contains(err.Error(), phrase) }
+	failure := func(reason, message string) *report.Failure { return &report.Failure{Reason: reason, Message: message} }
 	_, isReply := errors.AsType[redis.Error](err)
 	dnsErr, _ := errors.AsType[*net.DNSError](err)
 	switch {
 	case says("WRONGPASS") || says("invalid password") || says("without any password configured"):
-		return &report.Failure{Reason: report.ReasonAuthFailed, Message: "refused the password; check the Secret in credentialsSecretRef"}
+		return failure(report.ReasonAuthFailed, "refused the password; check the Secret in credentialsSecretRef")
 	case says("NOAUTH"):
-		return &report.Failure{Reason: report.ReasonAuthFailed, Message: "wants a password; set credentialsSecretRef"}
+		return failure(report.ReasonAuthFailed, "wants a password; set credentialsSecretRef")
 	case says("NOPERM") || says("The user executing the script"):
-		return &report.Failure{Reason: report.ReasonDenied, Message: "denied a command, key or channel; widen the user's ACL"}
+		return failure(report.ReasonDenied, "denied a command, key or channel; widen the user's ACL")
 	case says("tls:") || says("x509:"):
-		return &report.Failure{Reason: report.ReasonTLSFailed, Message: "failed the TLS handshake; check external.tls and its caSecretRef"}
+		return failure(report.ReasonTLSFailed, "failed the TLS handshake; check external.tls and its caSecretRef")
 	case isReply:
 		code, _, _ := strings.Cut(err.Error(), " ")
-		return &report.Failure{Reason: report.ReasonRedisError, Message: "answers with the error " + code + "; see the pod's log"}
+		return failure(report.ReasonRedisError, "answers with the error "+code+"; see the pod's log")
 	case dnsErr != nil && dnsErr.IsNotFound:
-		return &report.Failure{Reason: report.ReasonUnreachable, Message: "has a name that does not resolve; check its address"}
+		return failure(report.ReasonUnreachable, "has a name that does not resolve; check its address")
 	default:
-		return &report.Failure{Reason: report.ReasonUnreachable, Message: "does not answer; check its address, its TLS setting, and that it runs"}
+		return failure(report.ReasonUnreachable, "does not answer; check its address, its TLS setting, and that it runs")
 	}
 }

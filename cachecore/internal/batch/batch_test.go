@@ -25,7 +25,12 @@ func TestCallsThatFindNoLaneGoTogetherInOrder(t *testing.T) {
 		})
 		synctest.Wait()
 		testenv.Equal(t, "the first lane", ran, true)
-		testenv.Equal(t, "results", fmt.Sprint(batches[0].Result, batches[1].Result, batches[2].Result, places), "[a b][a b][c][0 1 0]")
+		testenv.Equal(
+			t,
+			"results",
+			fmt.Sprint(batches[0].Result, batches[1].Result, batches[2].Result, places),
+			"[a b][a b][c][0 1 0]",
+		)
 		testenv.Equal(t, "the lane, once all are done", b.Alone(func() {}), true)
 	})
 }

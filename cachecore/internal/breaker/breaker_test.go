@@ -41,9 +41,14 @@ func ask(b *breaker.Breaker, required bool) verdict {
 
 func TestOneConnectionsFailureRefusesNobody(t *testing.T) {
 	for _, required := range []bool{false, true} {
-		afterFailure(t, timeout, func(context.Context) error { time.Sleep(time.Millisecond); return nil }, func(b *breaker.Breaker) {
-			testenv.Equal(t, "verdict", ask(b, required), verdict{true, time.Millisecond})
-		})
+		afterFailure(
+			t,
+			timeout,
+			func(context.Context) error { time.Sleep(time.Millisecond); return nil },
+			func(b *breaker.Breaker) {
+				testenv.Equal(t, "verdict", ask(b, required), verdict{true, time.Millisecond})
+			},
+		)
 	}
 }
 

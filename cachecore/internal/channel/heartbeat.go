@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/cachetier/cachetier/cachecore/internal/clock"
 	"github.com/cachetier/cachetier/cachecore/internal/server"
 )
 
@@ -71,24 +72,20 @@ func (s *subscription) beat(ctx context.Context, joined func()) error {
 		sent, beat := s.Clock.Now(), &heartbeat{payload: "h" + rand.Text(), returned: make(chan struct{})}
 		s.awaited.Store(beat)
 		reply, err := s.sendBeat(ctx, beat.payload, s.Receiver != nil)
-		if err != nil && first == nil {
-			return err
-		} else if err != nil {
-			s.fail(err)
-		} else {
+		switch {
+		case err == nil:
 			if err := s.awaitReturn(ctx, beat, reply, first); err != nil {
 				return err
 			}
-			if s.Receiver != nil {
-				if first == nil {
-					s.Receiver.Gap()
-				}
-				s.Receiver.Heard(sent + trust)
-			}
+			s.tellReceiver(first == nil, sent+trust)
 			if s.health.heard(sent, reply); first == nil {
 				first = &reply
 				joined()
 			}
+		case first == nil:
+			return err
+		default:
+			s.fail(err)
 		}
 		select {
 		case <-ctx.Done():
@@ -96,6 +93,16 @@ func (s *subscription) beat(ctx context.Context, joined func()) error {
 		case <-ticker.C:
 		}
 	}
+}
+
+func (s *subscription) tellReceiver(isNew bool, trustedUntil clock.Instant) {
+	if s.Receiver == nil {
+		return
+	}
+	if isNew {
+		s.Receiver.Gap()
+	}
+	s.Receiver.Heard(trustedUntil)
 }
 
 func (s *subscription) sendBeat(ctx context.Context, payload string, renew bool) (heartbeatReply, error) {
@@ -112,7 +119,9 @@ func (s *subscription) sendBeat(ctx context.Context, payload string, renew bool)
 }
 
 // awaitReturn counts checks and not time, so that a pause of Redis or of this process is no evidence.
-func (s *subscription) awaitReturn(ctx context.Context, beat *heartbeat, reply heartbeatReply, first *heartbeatReply) error {
+func (s *subscription) awaitReturn(
+	ctx context.Context, beat *heartbeat, reply heartbeatReply, first *heartbeatReply,
+) error {
 	if first == nil {
 		return hear(ctx, beat.returned, silenceLimit)
 	}

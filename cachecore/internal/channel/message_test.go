@@ -7,7 +7,17 @@ import (
 )
 
 func FuzzDecode(f *testing.F) {
-	seed := Message{Op: Fill, Names: []string{"k"}, Group: "g", Handled: []string{"p"}, Token: "t", Record: []byte("r"), TTL: time.Second, sender: "s", sequence: 9}
+	seed := Message{
+		Op:       Fill,
+		Names:    []string{"k"},
+		Group:    "g",
+		Handled:  []string{"p"},
+		Token:    "t",
+		Record:   []byte("r"),
+		TTL:      time.Second,
+		sender:   "s",
+		sequence: 9,
+	}
 	f.Add(string(seed.encode()))
 	f.Add("a bare key")
 	f.Fuzz(func(t *testing.T, payload string) {

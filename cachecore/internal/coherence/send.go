@@ -118,7 +118,8 @@ func messagesOf(inv backlog.Invalidation) iter.Seq[channel.Message] {
 			yield(channel.Message{Op: channel.DropAll})
 			return
 		}
-		for _, m := range [...]channel.Message{{Op: channel.DropKeys, Names: inv.Keys}, {Op: channel.DropTags, Names: inv.Tags}} {
+		keys := channel.Message{Op: channel.DropKeys, Names: inv.Keys}
+		for _, m := range [...]channel.Message{keys, {Op: channel.DropTags, Names: inv.Tags}} {
 			for rest := m.Names; len(rest) > 0; rest = rest[len(m.Names):] {
 				count := 0
 				for size := 0; count < len(rest) && size < channel.MaxSize; count++ {

@@ -76,7 +76,7 @@ func (s *Store) read(ctx context.Context, key string) (Reading, error) {
 		r.Record, broken = record.Decode(e.record, s.MaxValueSize)
 	}
 	if broken != nil {
-		return Reading{Broken: broken}, nil
+		return Reading{Broken: broken}, nil //nolint:nilerr // the entry is at fault, and not the level
 	}
 	if e.expires != 0 {
 		if r.TTL = time.Until(time.UnixMilli(int64(e.expires))); r.TTL <= 0 {

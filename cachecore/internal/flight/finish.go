@@ -46,7 +46,8 @@ func (r *Resolver[V]) noteHealth(f *flight[V]) {
 	case loaded, awaited, absentElsewhere:
 		r.backoffs.forget(f.fence.Key)
 	case failed:
-		if f.previous != nil && f.goal != Replaced && (f.outcome == redisstore.FirstFailure || f.outcome == redisstore.Failure) {
+		originFailed := f.outcome == redisstore.FirstFailure || f.outcome == redisstore.Failure
+		if originFailed && f.previous != nil && f.goal != Replaced {
 			r.backoffs.failed(f.fence.Key, r.Failures.Retain(f.err))
 		}
 	}

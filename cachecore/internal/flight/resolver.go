@@ -224,5 +224,6 @@ func (r *Resolver[V]) Look(ctx context.Context, request Request[V], keys ...stri
 // Patience bounds a wait for others' loads: long enough for one to fail and one more to finish.
 func (r *Resolver[V]) Patience(ctx context.Context) (context.Context, func()) {
 	bound := clock.Later(clock.Later(r.LoadTimeout, r.LoadTimeout), r.LeaseTTL)
-	return r.Life.WithTimeout(ctx, bound, fmt.Errorf("%w: waited %s for the holder of the lease", errs.ErrLoadTimeout, bound))
+	cause := fmt.Errorf("%w: waited %s for the holder of the lease", errs.ErrLoadTimeout, bound)
+	return r.Life.WithTimeout(ctx, bound, cause)
 }

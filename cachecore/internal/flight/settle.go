@@ -71,7 +71,8 @@ func (f *flight[V]) noteStoreFailure(err error) bool {
 
 func (r *Resolver[V]) settlement(f *flight[V], l *levels.External[V]) redisstore.Settlement {
 	c := f.claims[l.Depth]
-	s := redisstore.Settlement{Lease: redisstore.Lease{Key: f.fence.Key, Token: c.token}, Stamp: c.stamp, Outcome: f.outcome}
+	lease := redisstore.Lease{Key: f.fence.Key, Token: c.token}
+	s := redisstore.Settlement{Lease: lease, Stamp: c.stamp, Outcome: f.outcome}
 	switch {
 	case f.state.hasEntry():
 		s.Tags, s.Retire = f.entry.Tags, c.rejected

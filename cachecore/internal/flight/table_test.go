@@ -51,16 +51,16 @@ func TestWhoMayHaveAResult(t *testing.T) {
 		result  validity
 		want    bool
 	}{
-		"before the flight":               {hears, caller{born: early}, validity{proof: bypassed, tagRevoked: true}, true},
-		"while the lease was held":        {alone, caller{born: asOf}, leased, true},
-		"after that, deaf":                {alone, caller{born: late}, leased, false},
-		"after that, trusted":             {hears, caller{born: late, trusted: true}, leased, true},
-		"after that, eventual":            {eventual, caller{born: late, trusted: true}, leased, false},
-		"after a tag went":                {alone, caller{born: asOf, lastRevocation: asOf}, validity{tagRevoked: true}, false},
-		"a refresh, after the load began": {hears, caller{goal: Replaced, born: asOf, trusted: true}, leased, false},
-		"cut off, within staleness":       {hears, caller{born: asOf}, validity{proof: bypassed}, true},
-		"cut off, past it":                {hears, caller{born: late}, validity{proof: bypassed}, false},
-		"after a load that predates it":   {hears, caller{born: early, trusted: true}, validity{proof: predated}, false},
+		"before the flight":         {hears, caller{born: early}, validity{proof: bypassed, tagRevoked: true}, true},
+		"while the lease was held":  {alone, caller{born: asOf}, leased, true},
+		"after that, deaf":          {alone, caller{born: late}, leased, false},
+		"after that, trusted":       {hears, caller{born: late, trusted: true}, leased, true},
+		"after that, eventual":      {eventual, caller{born: late, trusted: true}, leased, false},
+		"after a tag went":          {alone, caller{born: asOf, lastRevocation: asOf}, validity{tagRevoked: true}, false},
+		"a refresh, after it began": {hears, caller{goal: Replaced, born: asOf, trusted: true}, leased, false},
+		"cut off, within staleness": {hears, caller{born: asOf}, validity{proof: bypassed}, true},
+		"cut off, past it":          {hears, caller{born: late}, validity{proof: bypassed}, false},
+		"a load that predates it":   {hears, caller{born: early, trusted: true}, validity{proof: predated}, false},
 	} {
 		testenv.Equal(t, name, c.hearing.mayHave(c.who, born, c.result), c.want)
 	}

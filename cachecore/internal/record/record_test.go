@@ -19,7 +19,9 @@ func FuzzDecode(f *testing.F) {
 			return
 		}
 		again, err := Decode(r.Encode(None), limit)
-		if err != nil || !bytes.Equal(again.Payload, r.Payload) || !slices.Equal(again.Tags, r.Tags) || again.Windows != r.Windows || again.Stamp != r.Stamp {
+		if err != nil || !bytes.Equal(again.Payload, r.Payload) || !slices.Equal(again.Tags, r.Tags) ||
+			again.Windows != r.Windows ||
+			again.Stamp != r.Stamp {
 			t.Fatalf("%+v came back as %+v, %v", r, again, err)
 		}
 	})

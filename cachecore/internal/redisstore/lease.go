@@ -138,10 +138,11 @@ func (s *Store) settleCall(end Settlement) server.Call {
 	if end.Outcome == Absence {
 		end.Detail = encode(end.Absent)
 	}
-	return server.Call{Script: s.scripts.settle, Keys: s.loadKeys(end.Key), Size: len(value) + len(end.Detail), Args: []any{
+	args := []any{
 		s.fetchLimit(), end.Token, s.wakeChannel(), value, milliseconds(end.TTL), end.Retire,
 		string(end.Outcome), end.Detail, milliseconds(min(s.LeaseTTL+time.Second, longestOutcome)),
-	}}
+	}
+	return server.Call{Script: s.scripts.settle, Keys: s.loadKeys(end.Key), Args: args, Size: len(value) + len(end.Detail)}
 }
 
 // Renew gives a lease its full lifetime again, and reports whether it was still held.

@@ -79,7 +79,8 @@ func (l *Line[T]) Add(key string, hash uint64, target *T) {
 	l.Forget(hash)
 	p := &l[0]
 	// Find looks no further than the first place with the hash.
-	if p.hash.Load() != hash && p.target.Load() != nil && (l[1].target.Load() == nil || p.version.Load() > l[1].version.Load()) {
+	if p.hash.Load() != hash && p.target.Load() != nil &&
+		(l[1].target.Load() == nil || p.version.Load() > l[1].version.Load()) {
 		p = &l[1]
 	}
 	if version := p.version.Load(); version&1 == 0 && p.version.CompareAndSwap(version, version+1) {
