@@ -68,6 +68,18 @@ func TestABurstOfBareKeysOverASlowLinkLosesNone(t *testing.T) {
 	holds(t, c, "spared", "old")
 }
 
+func TestAnAcknowledgedWriteCoversTheBareKeysBeforeIt(t *testing.T) {
+	server := testenv.StartRedis(t)
+	client, link, keys := server.Client(t), testenv.NewLink(t, server.Addr), numbered(100)
+	seed(t, client, keys)
+	writer := replica(t, server.Addr, func(o *options) { o.Channel.Role = cachecore.SendOnly })
+	replica(t, server.Addr, func(o *options) { o.Store = twoLevels(testenv.Client(t, link.Addr)) })
+	link.Delay(100 * time.Millisecond)
+	publishAll(t, client, keys)
+	ok(t, writer.Invalidate(ctx, "barrier"))
+	equal(t, "entries left", entries(client), 0)
+}
+
 func TestAReceiverThatLosesItsSubscriptionInABurstClearsEveryLevel(t *testing.T) {
 	server := testenv.StartRedis(t, "--client-output-buffer-limit", "pubsub 1mb 0 0")
 	client, keys := server.Client(t), numbered(2000)

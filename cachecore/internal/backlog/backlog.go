@@ -81,6 +81,16 @@ func (b *Backlog) Flush(ctx context.Context) {
 	}
 }
 
+// Ended reports whether Done is closed.
+func (a *Attempt) Ended() bool {
+	select {
+	case <-a.Done:
+		return true
+	default:
+		return false
+	}
+}
+
 func (a *Attempt) end(err error) {
 	a.Err = err
 	close(a.Done)

@@ -40,21 +40,25 @@ func (c *Channel) answer(m *Message, marker byte, failed bool) {
 	}
 }
 
-// answerAfter keeps a writer waiting until the attempt has ended, however long that takes.
-func (c *Channel) answerAfter(m *Message, attempt *backlog.Attempt) {
+// answerAfter keeps a writer waiting until the attempts have ended, however long that takes. Only its
+// own, which may be nil, can fail it.
+func (c *Channel) answerAfter(m *Message, attempts []*backlog.Attempt, own *backlog.Attempt) {
+	if own != nil {
+		attempts = append(attempts, own)
+	}
 	ticker := time.NewTicker(busyInterval)
 	defer ticker.Stop()
-	for {
+	for len(attempts) > 0 {
 		select {
-		case <-attempt.Done:
-			c.answer(m, appliedMarker, attempt.Err != nil)
-			return
+		case <-attempts[0].Done:
+			attempts = attempts[1:]
 		case <-ticker.C:
 			c.answer(m, busyMarker, false)
 		case <-c.life.Context().Done():
 			return
 		}
 	}
+	c.answer(m, appliedMarker, own != nil && own.Err != nil)
 }
 
 // sendAcks sends all acknowledgements that have piled up in one round trip.

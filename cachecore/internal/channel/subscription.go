@@ -3,6 +3,7 @@ package channel
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -23,6 +24,9 @@ type subscription struct {
 	events  atomic.Uint64
 	// bareCopies are the keys of the last message that are still to come by themselves.
 	bareCopies []string
+	// unawaited is the work for messages that want no answer, such as bare keys. Later answers wait for
+	// it, so that an acknowledged write covers all that was published before it.
+	unawaited []*backlog.Attempt
 }
 
 func (c *Channel) stayJoined(tried func()) {
@@ -111,12 +115,16 @@ func (s *subscription) apply(m *Message) {
 	if m.concerns(s.Servers.DB()) {
 		attempt = s.Receiver.Apply(*m)
 	}
+	s.unawaited = slices.DeleteFunc(s.unawaited, (*backlog.Attempt).Ended)
 	switch {
 	case m.flags&wantsAck == 0:
-	case attempt == nil:
+		if attempt != nil && !slices.Contains(s.unawaited, attempt) {
+			s.unawaited = append(s.unawaited, attempt)
+		}
+	case attempt == nil && len(s.unawaited) == 0:
 		s.answer(m, appliedMarker, false)
 	default:
-		answered := &Message{sender: m.sender, sequence: m.sequence}
-		s.life.TryGo(func() { s.answerAfter(answered, attempt) })
+		answered, earlier := &Message{sender: m.sender, sequence: m.sequence}, slices.Clone(s.unawaited)
+		s.life.TryGo(func() { s.answerAfter(answered, earlier, attempt) })
 	}
 }
