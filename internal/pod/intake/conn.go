@@ -15,6 +15,8 @@ const lingerTime = time.Second
 // Conn is a counted connection.
 type Conn struct {
 	net.Conn
+	// raw is the TCP connection below Conn, or Conn itself.
+	raw      net.Conn
 	listener *Listener
 	socket   socket
 }
@@ -59,8 +61,20 @@ func (c *Conn) WriteBoth(head, body []byte, file *os.File) error {
 	if sent == len(head)+len(body) {
 		return nil
 	}
-	_, err := (&net.Buffers{head[min(sent, len(head)):], body[max(sent-len(head), 0):]}).WriteTo(c.Conn)
+	rest := net.Buffers{head[min(sent, len(head)):], body[max(sent-len(head), 0):]}
+	if steady, ok := c.Conn.(*steadyConn); ok {
+		return steady.writeBuffers(rest)
+	}
+	_, err := rest.WriteTo(c.Conn)
 	return err
+}
+
+// Reset closes the connection so that the peer sees a failure, and not the end of the stream.
+func (c *Conn) Reset() {
+	if tcp, ok := c.raw.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0)
+	}
+	_ = c.raw.Close()
 }
 
 // Close frees the connection's place.
@@ -83,12 +97,7 @@ func (c *Conn) Handshake(ctx context.Context, timeout time.Duration) error {
 }
 
 // CloseWrite ends the sending half.
-func (c *Conn) CloseWrite() error {
-	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
-		return half.CloseWrite()
-	}
-	return nil
-}
+func (c *Conn) CloseWrite() error { return closeWrite(c.Conn) }
 
 // Refuse sends last words and closes. It reads on for a moment, since closing with input unread
 // resets the connection, and the client would never see them.

@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"net"
 	"sync"
+	"time"
 )
 
 const (
@@ -15,6 +16,9 @@ const (
 // Listener answers connections past its limit with a refusal, where others would leave them waiting.
 type Listener struct {
 	net.Listener
+	// StallTimeout, if set before Accept, fails a write with no deadline once the peer has taken nothing for this long.
+	StallTimeout time.Duration
+
 	limit    int
 	tls      *tls.Config
 	refusal  string
@@ -39,9 +43,12 @@ func (l *Listener) Accept() (net.Conn, error) {
 		if err != nil {
 			return nil, err
 		}
-		conn := &Conn{Conn: raw, listener: l}
+		conn := &Conn{Conn: raw, raw: raw, listener: l}
+		if l.StallTimeout > 0 {
+			conn.Conn = newSteadyConn(raw, l.StallTimeout)
+		}
 		if l.tls != nil {
-			conn.Conn = tls.Server(raw, l.tls)
+			conn.Conn = tls.Server(conn.Conn, l.tls)
 		}
 		l.mu.Lock()
 		admitted := len(l.open) < l.limit

@@ -30,7 +30,7 @@ var errNothingYet = errors.New("no input has arrived")
 // input has arrived. It is not over if the wait fails: an ordinary read then says why.
 func (c *Conn) converseDirectly(in *bufio.Reader, answer func() bool) (over bool, err error) {
 	s := &c.socket
-	if s.raw == nil && !s.open(c.Conn) {
+	if s.raw == nil && !s.open(c) {
 		return false, nil
 	}
 	defer func() { s.direct = false }()
@@ -44,9 +44,9 @@ func (c *Conn) converseDirectly(in *bufio.Reader, answer func() bool) (over bool
 	return waitErr == nil, err
 }
 
-func (s *socket) open(conn net.Conn) bool {
-	plain, isPlain := conn.(*net.TCPConn)
-	if !isPlain {
+func (s *socket) open(c *Conn) bool {
+	plain, isTCP := c.raw.(*net.TCPConn)
+	if !isTCP || c.listener.tls != nil {
 		return false
 	}
 	raw, err := plain.SyscallConn()
