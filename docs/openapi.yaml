@@ -64,7 +64,7 @@ paths:
         default: {$ref: "#/components/responses/problem"}
   /v1/invalidate:
     post:
-      summary: Invalidate keys, URLs, tags or everything
+      summary: Invalidate keys, URLs, prefixes, tags or everything
       requestBody:
         required: true
         content:
@@ -74,11 +74,40 @@ paths:
               additionalProperties: false
               properties:
                 keys: {type: array, items: {type: string}}
-                urls: {type: array, description: As clients ask the proxy port for them. A scheme and host are ignored., items: {type: string}}
+                urls:
+                  type: array
+                  description: >-
+                    As clients ask the proxy port for them. With origin.hosts, an absolute URL is for its host,
+                    under any scheme and port, and a bare path is for every host. Without it, the host is ignored.
+                  items: {type: string}
+                prefixes:
+                  type: array
+                  description: The starts of paths, on every host. One that ends inside a segment may remove more.
+                  items: {type: string, example: /products/}
                 tags: {type: array, items: {type: string}}
                 all: {type: boolean}
       responses:
         "204": {description: Invalidated.}
+        default: {$ref: "#/components/responses/problem"}
+  /v1/explain:
+    post:
+      summary: Say whether a GET through the proxy port is cached, and if not, why
+      description: If no page is stored, this asks the origin once. It stores nothing.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [url]
+              properties:
+                url: {type: string, description: "Absolute, or a path on the first of origin.hosts."}
+                headers: {type: array, items: {type: string, example: "Cookie: theme=dark"}}
+      responses:
+        "200":
+          description: The explanation. Its sentences are for people, and may change.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Explanation"}}}
         default: {$ref: "#/components/responses/problem"}
 components:
   securitySchemes:
@@ -106,3 +135,14 @@ components:
         title: {type: string}
         status: {type: integer}
         detail: {type: string}
+    Explanation:
+      type: object
+      properties:
+        url: {type: string, description: The URL without the parameters that the tier ignores.}
+        cacheable: {type: boolean, description: Requests like this one are answered from the cache.}
+        stored: {type: boolean, description: A fresh page is stored now.}
+        status: {type: integer, description: "The response's, if there is one."}
+        ttlSeconds: {type: number, description: How much longer the response is fresh.}
+        reason: {type: string}
+        advice: {type: string, description: What to change to have it cached.}
+        notes: {type: array, items: {type: string}}

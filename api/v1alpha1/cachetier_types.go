@@ -233,29 +233,6 @@ type Herd struct {
 	ImplicitLeases bool `json:"implicitLeases,omitempty"`
 }
 
-// Origin is the HTTP service behind the proxy port.
-type Origin struct {
-	// URL is the base that request paths are appended to.
-	// +kubebuilder:validation:MaxLength=1024
-	// +kubebuilder:validation:XValidation:rule="self.matches('^https?://[^/?#@]+(/[^?#]*)?$') && isURL(self) && url(self).getHostname() != ''",message="must be an http or https URL with no credentials, query or fragment, such as http://catalog-api:8080"
-	URL string `json:"url"`
-	// Timeout bounds one attempt: the response's headers, and its body if that is to be stored. The default is 30s.
-	// +optional
-	// +kubebuilder:validation:XValidation:rule="!self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') || duration(self) >= duration('1ms')",message="must be at least 1ms"
-	Timeout Duration `json:"timeout,omitempty"`
-	// Retries is how often a load is tried again after a network error, a timeout, or a 500, 502, 503 or 504.
-	// +optional
-	// +kubebuilder:validation:Minimum=0
-	// +kubebuilder:validation:Maximum=10
-	Retries int32 `json:"retries,omitempty"`
-	// RetryBackoff is the pause before the first retry, which doubles each time. The default is 100ms.
-	// +optional
-	RetryBackoff Duration `json:"retryBackoff,omitempty"`
-	// CASecretRef is a Secret with ca.crt. The default is the image's public authorities.
-	// +optional
-	CASecretRef *SecretKeyReference `json:"caSecretRef,omitempty"`
-}
-
 // Auth is a tier's token.
 type Auth struct {
 	// SecretRef is a Secret with the token under token or password. Without it, one is generated.

@@ -50,7 +50,7 @@ func (p *Pod) tallies() map[string]*backend.Tally {
 func (p *Pod) report() report.Report {
 	stats := p.Cache.Stats()
 	r := report.Report{Redis: map[string]report.Failure{}, Subscribed: stats.Channel.Connected, ChannelFailure: classify(stats.Channel.Err)}
-	r.Loads = int64(stats.Loads)
+	r.Loads = int64(p.OriginLoads.Load())
 	for _, tally := range p.tallies() {
 		r.Hits += tally[backend.Hit].Value() + tally[backend.Stale].Value()
 		r.Misses += tally[backend.Miss].Value() + tally[backend.Collapsed].Value() + tally[backend.Bypass].Value()

@@ -70,8 +70,8 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 				prometheus.Labels{"port": port, "outcome": backend.Outcome(outcome).String()})
 		}
 	}
-	counter("loads_total", "Loads from the origin.", stats.Loads, nil)
-	counter("load_failures_total", "Loads that failed.", stats.LoadFailures, nil)
+	counter("loads_total", "Loads from the origin.", p.OriginLoads.Load(), nil)
+	counter("load_failures_total", "Loads that failed.", stats.LoadFailures+p.CutLoads.Load(), nil)
 	counter("lease_waits_total", "Waits for a lease that another held.", stats.LeaseWaits, nil)
 	counter("refusals_total", "Calls refused at a limit on loads, waiters or leases.", stats.Refusals, nil)
 	gauge("waiters", "Callers that wait on a miss.", uint64(stats.Waiters), nil)

@@ -3,13 +3,16 @@
 package pod
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -47,6 +50,8 @@ type Config struct {
 	MaxConnections int
 	// Traces is nil for none.
 	Traces trace.TracerProvider
+	// AccessLog gets the lines of origin.accessLog. The default is standard output.
+	AccessLog io.Writer
 }
 
 // Pod is a running replica.
@@ -96,11 +101,18 @@ func Start(config Config) (_ *Pod, err error) {
 		p.workers.Go(func() { server.watch(ctx, p.Log) })
 	}
 	proxyListeners := []net.Listener{p.listeners[0]}
-	if config.Traces == nil { // hits in the lane would have no spans
-		proxyListeners = append(proxyListeners, proxy.NewLane(p.proxy, p.listeners[0].Addr()))
-	} else {
+	if config.Traces != nil {
 		p.proxy.Transport = tracedTransport{p.proxy.Transport, config.Traces.Tracer("cachetier")}
 	}
+	if origin := p.Plan.Origin; origin != nil && origin.AccessLog {
+		out := cmp.Or[io.Writer](config.AccessLog, os.Stdout)
+		p.proxy.AccessLog = slog.New(slog.NewJSONHandler(out, nil)).With("tier", p.Plan.Name)
+	}
+	if config.Traces == nil && p.proxy.AccessLog == nil { // hits in the lane would have no spans and no lines
+		proxyListeners = append(proxyListeners, proxy.NewLane(p.proxy, p.listeners[0].Addr()))
+	}
+	p.proxy.HasOlderMembers = p.hasOlderMembers
+	p.showRelease(ctx)
 	observed := func(port string, handler http.Handler) http.Handler {
 		return p.metrics.timed(port, traced(config.Traces, port, handler))
 	}
@@ -148,6 +160,7 @@ func (p *Pod) listen(config Config) error {
 		*port.addr = listener.Addr().String()
 		p.listeners = append(p.listeners, intake.Limit(listener, config.MaxConnections, port.tls, port.refusal))
 	}
+	p.listeners[0].StallTimeout = proxy.IdleTimeout
 	return nil
 }
 
@@ -188,6 +201,9 @@ func (p *Pod) Stop(drain time.Duration) {
 		closing.Go(func() { _ = server.Shutdown(ctx) }) // release closes what is left
 	}
 	closing.Wait()
+	if p.proxy.Lane != nil {
+		p.proxy.Lane.Shutdown(ctx)
+	}
 	p.proxy.Close()
 	p.release()
 }

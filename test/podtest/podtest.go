@@ -90,7 +90,23 @@ func StartFrom(t testing.TB, manifests string) Replica {
 
 // Get asks the proxy port.
 func (r Replica) Get(target string, headers ...string) testenv.Response {
-	return testenv.Request(http.MethodGet, "http://"+r.Addrs.Proxy+target, "", headers...)
+	return r.Send(http.MethodGet, target, headers...)
+}
+
+// Send asks the proxy port with any method. A Host among the headers is sent in place of the pod's address.
+func (r Replica) Send(method, target string, headers ...string) testenv.Response {
+	client := *testenv.HTTP
+	client.Transport = hostFromHeader{client.Transport}
+	return testenv.RequestWith(&client, method, "http://"+r.Addrs.Proxy+target, "", headers...)
+}
+
+// hostFromHeader makes up for net/http, which ignores a Host among the headers.
+type hostFromHeader struct{ http.RoundTripper }
+
+func (h hostFromHeader) RoundTrip(r *http.Request) (*http.Response, error) {
+	r = r.Clone(r.Context())
+	r.Host = cmp.Or(r.Header.Get("Host"), r.Host)
+	return h.RoundTripper.RoundTrip(r)
 }
 
 // Call asks the key API, with the token.

@@ -673,6 +673,10 @@ spec:
               origin:
                 description: Origin turns on HTTP read-through.
                 properties:
+                  accessLog:
+                    description: AccessLog writes a line of JSON to standard output
+                      for each request to the proxy port.
+                    type: boolean
                   caSecretRef:
                     description: CASecretRef is a Secret with ca.crt. The default
                       is the image's public authorities.
@@ -690,6 +694,105 @@ spec:
                     required:
                     - name
                     type: object
+                  cookies:
+                    description: Cookies says which cookies are removed before the
+                      lookup and from the load.
+                    properties:
+                      ignore:
+                        description: Ignore is the names to remove. A * at the end
+                          stands for any rest.
+                        items:
+                          description: NamePattern is the name of a cookie or parameter,
+                            or the start of one and then *.
+                          maxLength: 128
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a name, or its start and then *, such
+                              as _ga or utm_*, with no space, =, ; or &
+                            rule: size(self) > 0 && self.matches('^[^*=;&[:space:][:cntrl:]]*[*]?$')
+                        maxItems: 128
+                        type: array
+                        x-kubernetes-list-type: atomic
+                      keep:
+                        description: Keep is the only names that stay. An empty list
+                          removes all.
+                        items:
+                          description: NamePattern is the name of a cookie or parameter,
+                            or the start of one and then *.
+                          maxLength: 128
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a name, or its start and then *, such
+                              as _ga or utm_*, with no space, =, ; or &
+                            rule: size(self) > 0 && self.matches('^[^*=;&[:space:][:cntrl:]]*[*]?$')
+                        maxItems: 128
+                        type: array
+                        x-kubernetes-list-type: atomic
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .keep
+                      message: give ignore or keep, not both
+                      rule: '!has(self.ignore) || !has(self.keep)'
+                  hosts:
+                    description: |-
+                      Hosts are the names that the site is served under, such as shop.example or *.shop.example. The origin is then
+                      sent the client's Host, each host has its own pages, and any other host gets 421.
+                    items:
+                      description: HostPattern is a host name, or *. and a name for
+                        all hosts below it.
+                      maxLength: 253
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a lower-case host name with no scheme or
+                          port, such as shop.example or *.shop.example
+                        rule: self.matches('^([*][.])?[a-z0-9_]+(-+[a-z0-9_]+)*([.][a-z0-9_]+(-+[a-z0-9_]+)*)*$')
+                    maxItems: 256
+                    minItems: 1
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  query:
+                    description: Query says which parameters are removed before the
+                      lookup and from the load.
+                    properties:
+                      ignore:
+                        description: Ignore is the names to remove. A * at the end
+                          stands for any rest.
+                        items:
+                          description: NamePattern is the name of a cookie or parameter,
+                            or the start of one and then *.
+                          maxLength: 128
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a name, or its start and then *, such
+                              as _ga or utm_*, with no space, =, ; or &
+                            rule: size(self) > 0 && self.matches('^[^*=;&[:space:][:cntrl:]]*[*]?$')
+                        maxItems: 128
+                        type: array
+                        x-kubernetes-list-type: atomic
+                      keep:
+                        description: Keep is the only names that stay. An empty list
+                          removes all.
+                        items:
+                          description: NamePattern is the name of a cookie or parameter,
+                            or the start of one and then *.
+                          maxLength: 128
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a name, or its start and then *, such
+                              as _ga or utm_*, with no space, =, ; or &
+                            rule: size(self) > 0 && self.matches('^[^*=;&[:space:][:cntrl:]]*[*]?$')
+                        maxItems: 128
+                        type: array
+                        x-kubernetes-list-type: atomic
+                      sort:
+                        description: Sort orders parameters by name. Those of one
+                          name keep their order.
+                        type: boolean
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .keep
+                      message: give ignore or keep, not both
+                      rule: '!has(self.ignore) || !has(self.keep)'
                   retries:
                     description: Retries is how often a load is tried again after
                       a network error, a timeout, or a 500, 502, 503 or 504.
@@ -707,9 +810,65 @@ spec:
                         (a day is 24h)
                       rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
                         <= duration('876000h')
+                  rules:
+                    description: Rules apply by path. Only the first that matches
+                      counts.
+                    items:
+                      description: PathRule is how the paths below a prefix are cached.
+                        No rule makes a private response shared.
+                      properties:
+                        bypass:
+                          description: Bypass sends each request to the origin with
+                            all its cookies and parameters, and stores nothing.
+                          type: boolean
+                        pathPrefix:
+                          description: PathPrefix is compared with the start of the
+                            decoded, cleaned path.
+                          maxLength: 512
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be the start of a decoded path, such as
+                              /static/, with no *, ?, #, %XX, // or dot segment'
+                            rule: self.matches('^/[^*?#[:cntrl:]]*$') && !self.matches('/[.]{0,2}/|%[0-9A-Fa-f]{2}')
+                        ttl:
+                          description: TTL replaces spec.ttl for these paths.
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration such as 500ms, 30s, 5m or
+                              1h30m (a day is 24h)
+                            rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                              && duration(self) <= duration('876000h')
+                      required:
+                      - pathPrefix
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .ttl
+                        message: a rule with bypass stores nothing, and so takes no
+                          ttl
+                        rule: '!has(self.bypass) || !self.bypass || !has(self.ttl)'
+                    maxItems: 128
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  sliceSize:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    description: SliceSize turns on the caching of bodies over maxValueSize,
+                      in slices of this size. 1Mi suits most.
+                    maxLength: 20
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size from 1Ki to 128Mi, such as 1Mi (a small
+                        m means thousandths of a byte)
+                      rule: 'type(self) == int ? self >= 1024 && self <= 134217728
+                        : self.matches(''^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$'')
+                        && quantity(self).compareTo(quantity(''1Ki'')) >= 0 && quantity(self).compareTo(quantity(''128Mi''))
+                        <= 0'
                   timeout:
-                    description: 'Timeout bounds one attempt: the response''s headers,
-                      and its body if that is to be stored. The default is 30s.'
+                    description: Timeout bounds the wait for a response's headers,
+                      and each pause in a body to be stored. The default is 30s.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -720,6 +879,23 @@ spec:
                         (a day is 24h)
                       rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self)
                         <= duration('876000h')
+                  trustedProxies:
+                    description: |-
+                      TrustedProxies are the networks, such as 10.0.0.0/8, whose X-Forwarded-Proto and X-Forwarded-For count.
+                      Each scheme then has its own pages.
+                    items:
+                      description: CIDR is a network.
+                      format: cidr
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a network with no leading zeros, such as
+                          10.0.0.0/8, 10.1.2.3/32 or fd00::/8
+                        rule: self.contains('/') && !self.matches('(^|[./])0[0-9]+([./]|$)')
+                    maxItems: 256
+                    minItems: 1
+                    type: array
+                    x-kubernetes-list-type: atomic
                   url:
                     description: URL is the base that request paths are appended to.
                     maxLength: 1024

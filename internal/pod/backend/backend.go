@@ -28,6 +28,9 @@ type Backend struct {
 	Draining atomic.Bool
 
 	ProxyReads, APIReads, RESPReads Tally
+	// OriginLoads counts the engine's loads that asked the origin: others only rearrange a URL's entries.
+	// CutLoads counts those that failed in a streamed body, after the engine had counted a success.
+	OriginLoads, CutLoads atomic.Uint64
 }
 
 // Open reports whether no token is needed.

@@ -53,6 +53,16 @@ const (
 	// Renewable is a page that a 304 may renew. Release 0.1.0 let a 304 widen a page's audience, so
 	// its pages, which lack this flag, are loaded whole once they expire.
 	Renewable
+	// Tagged is a page with the tags that a purge by prefix finds it by. Those of release 0.1.0 have none.
+	Tagged
+	// ServesWaiters is a MustValidate page that also serves those who waited for its load.
+	ServesWaiters
+	// Directory is a marker that only leads to the URL's variants.
+	Directory
+	// Pending is a marker for a page whose body is still arriving. Its own body names the transfer.
+	Pending
+	// Sliced is a marker that has the head of a large page. Its own body has the sizes.
+	Sliced
 )
 
 // Has reports whether a flag is set.
@@ -96,6 +106,8 @@ const (
 	escapedKey = reserved + "k"
 	// PagePrefix starts the key of every page.
 	PagePrefix = reserved + "p"
+	// UnusedKey is the key of no entry.
+	UnusedKey = reserved + "u"
 )
 
 // MaxKeySize bounds a user's key.

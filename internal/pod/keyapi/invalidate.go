@@ -5,44 +5,62 @@ import (
 	"encoding/json"
 	"errors"
 	"net/http"
-	"net/url"
 
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/problem"
-	"github.com/cachetier/cachetier/internal/pod/proxy"
 )
 
 const (
-	maxInvalidationSize  = 1 << 20
+	maxJSONSize          = 1 << 20
 	maxInvalidationNames = 10_000
 )
 
 type invalidation struct {
-	Keys []string `json:"keys"`
-	URLs []string `json:"urls"`
-	Tags []string `json:"tags"`
-	All  bool     `json:"all"`
+	Keys     []string `json:"keys"`
+	URLs     []string `json:"urls"`
+	Prefixes []string `json:"prefixes"`
+	Tags     []string `json:"tags"`
+	All      bool     `json:"all"`
 }
 
-func (a *API) invalidate(w http.ResponseWriter, r request) error {
+// readJSON refuses a body that is not one object like the example.
+func readJSON[T any](a *API, w http.ResponseWriter, r request, example string) (value T, err error) {
 	hold := a.Budget.Hold()
 	defer hold.Release()
-	body, err := readBody(w, r, &hold, maxInvalidationSize)
+	body, err := readBody(w, r, &hold, maxJSONSize)
 	if err != nil {
-		return err
+		return value, err
 	}
-	var asked invalidation
 	decoder := json.NewDecoder(bytes.NewReader(body))
 	decoder.DisallowUnknownFields()
-	if err = decoder.Decode(&asked); err == nil && decoder.More() {
+	if err = decoder.Decode(&value); err == nil && decoder.More() {
 		err = errors.New("more follows the object")
 	}
 	if err != nil {
-		return problem.New(http.StatusBadRequest, `the body must be like {"keys": [], "urls": [], "tags": [], "all": false}: %v`, err)
+		return value, problem.New(http.StatusBadRequest, "the body must be like %s: %v", example, err)
 	}
-	keys, err := a.keysOf(asked)
+	return value, nil
+}
+
+func (a *API) invalidate(w http.ResponseWriter, r request) error {
+	asked, err := readJSON[invalidation](a, w, r, `{"keys": [], "urls": [], "prefixes": [], "tags": [], "all": false}`)
 	if err != nil {
 		return err
+	}
+	if n := len(asked.Keys) + len(asked.URLs) + len(asked.Prefixes) + len(asked.Tags); n > maxInvalidationNames {
+		const detail = "one call takes %d keys, URLs, prefixes and tags, not %d"
+		return problem.New(http.StatusRequestEntityTooLarge, detail, maxInvalidationNames, n)
+	}
+	purge, err := a.Pages.NewPurge(asked.URLs, asked.Prefixes)
+	if err != nil {
+		return err
+	}
+	var keys []string
+	for _, key := range asked.Keys {
+		if err := checkKey(key); err != nil {
+			return err
+		}
+		keys = append(keys, item.Key(key))
 	}
 	// Tags go first: they are the one thing that is still unchecked, and a refusal must change nothing.
 	if err := a.Cache.InvalidateTag(r.Context(), asked.Tags...); err != nil {
@@ -51,33 +69,5 @@ func (a *API) invalidate(w http.ResponseWriter, r request) error {
 	if asked.All {
 		return noContent(w, a.Cache.Clear(r.Context()))
 	}
-	return noContent(w, a.Cache.Invalidate(r.Context(), keys...))
-}
-
-func (a *API) keysOf(asked invalidation) ([]string, error) {
-	if n := len(asked.Keys) + len(asked.URLs) + len(asked.Tags); n > maxInvalidationNames {
-		return nil, problem.New(http.StatusRequestEntityTooLarge, "one call takes %d keys, URLs and tags, not %d", maxInvalidationNames, n)
-	}
-	if len(asked.URLs) > 0 && a.Plan.Origin == nil {
-		return nil, problem.New(http.StatusBadRequest, "this tier has no spec.origin, and so no URLs")
-	}
-	var keys []string
-	for _, key := range asked.Keys {
-		if err := checkKey(key); err != nil {
-			return nil, err
-		}
-		keys = append(keys, item.Key(key))
-	}
-	for _, text := range asked.URLs {
-		var target string
-		u, err := url.ParseRequestURI(text)
-		if err == nil {
-			target, err = proxy.Target(u)
-		}
-		if err != nil {
-			return nil, problem.New(http.StatusBadRequest, "the URL %q must be as a client asks the tier for it, such as /products/7?lang=en: %v", text, err)
-		}
-		keys = append(keys, a.Pages.Key(target))
-	}
-	return keys, nil
+	return noContent(w, purge.Run(r.Context(), keys...))
 }

@@ -17,7 +17,7 @@ import (
 // API is an http.Handler.
 type API struct {
 	*backend.Backend
-	// Pages knows the keys of URLs.
+	// Pages purges and explains URLs.
 	Pages *proxy.Proxy
 }
 
@@ -46,6 +46,7 @@ var Routes = []Route{
 	{http.MethodPost, "/v1/leases/{key}", nil, (*API).renew},
 	{http.MethodDelete, "/v1/leases/{key}", nil, (*API).release},
 	{http.MethodPost, "/v1/invalidate", nil, (*API).invalidate},
+	{http.MethodPost, "/v1/explain", nil, (*API).explain},
 }
 
 func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {

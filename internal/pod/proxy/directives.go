@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"net/http"
 	"strconv"
 	"strings"
@@ -57,9 +58,10 @@ func members(lines []string) []string {
 	return list
 }
 
-// cacheControl keeps the first of a repeated directive (RFC 9111, section 4.2.1).
-func cacheControl(header http.Header) directives {
-	lines := header["Cache-Control"]
+func cacheControl(header http.Header) directives { return parseDirectives(header["Cache-Control"]) }
+
+// parseDirectives keeps the first of a repeated directive (RFC 9111, section 4.2.1).
+func parseDirectives(lines []string) directives {
 	if len(lines) == 0 {
 		return nil
 	}
@@ -100,6 +102,29 @@ func targetedControl(header http.Header) directives {
 		}
 	}
 	return d
+}
+
+// surrogateName is what an origin calls this cache in Surrogate-Control.
+const surrogateName = "cachetier"
+
+// surrogateControl parses Surrogate-Control (the W3C's Edge Architecture note). A directive that
+// names this cache beats one that names none, and one that names another is left out.
+func surrogateControl(header http.Header) directives {
+	var named, general []string
+	for _, member := range members(header["Surrogate-Control"]) {
+		switch directive, device, targeted := strings.Cut(member, ";"); {
+		case !targeted:
+			general = append(general, directive)
+		case strings.TrimSpace(device) == surrogateName:
+			named = append(named, strings.TrimSpace(directive))
+		}
+	}
+	control := parseDirectives(append(named, general...))
+	if lifetime, extension, extended := strings.Cut(control["max-age"], "+"); extended {
+		control["max-age"] = lifetime
+		control["stale-if-error"] = cmp.Or(control["stale-if-error"], extension)
+	}
+	return control
 }
 
 // httpDate is strict where http.ParseTime is not, and ignores case as RFC 9111, section 4.2, asks.

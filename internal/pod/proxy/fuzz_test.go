@@ -31,7 +31,8 @@ func FuzzTheLaneAgreesWithNetHTTP(f *testing.F) {
 			t.Fatal(err)
 		}
 		target, _ := Target(r.URL)
-		if len(plain.target) < MaxTargetSize && target != string(plain.target) || in.Buffered() != len(data)-size || bypassReason(r) != "" || r.Close ||
+		if len(plain.target) < MaxTargetSize && target != string(plain.target) || in.Buffered() != len(data)-size ||
+			new(resource).bypassReason(r) != "" || r.Close ||
 			askerOf(r.Header.Values).needs != plain.needs {
 			t.Fatalf("net/http reads %+v", r)
 		}
@@ -62,10 +63,10 @@ func FuzzATargetStaysBelowTheBase(f *testing.F) {
 
 func FuzzAPrivateResponseIsNeverStorable(f *testing.F) {
 	f.Add(`max-age="60", x="a,b"`, "max-age=5", "Sun, 06 Nov 1994 08:49:37 GMT", "1")
-	p := &Proxy{Backend: &backend.Backend{Plan: &plan.Plan{TTL: time.Hour}}}
+	p := resource{Proxy: &Proxy{Backend: &backend.Backend{Plan: &plan.Plan{TTL: time.Hour}}}}
 	f.Fuzz(func(t *testing.T, control, targeted, date, age string) {
 		header := http.Header{"Cache-Control": {control, "private"}, "Cdn-Cache-Control": {targeted}, "Expires": {date}, "Date": {date}, "Age": {age}}
-		if v := p.judge(http.StatusOK, header, time.Now(), time.Now()); v.storable || v.lifetime < 0 || v.age < -time.Second {
+		if v := p.judge(http.StatusOK, header, time.Now(), time.Now()); v.storable(0) || v.lifetime < 0 || v.age < -time.Second {
 			t.Fatalf("%+v", v)
 		}
 	})

@@ -2,6 +2,7 @@ package proxy_test
 
 import (
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -22,7 +23,7 @@ type origin struct {
 	last     atomic.Pointer[http.Request]
 }
 
-func newOrigin(t *testing.T, handler http.HandlerFunc) *origin {
+func newOrigin(t testing.TB, handler http.HandlerFunc) *origin {
 	o := &origin{}
 	o.serve(handler)
 	o.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -82,9 +83,76 @@ func alone(t *testing.T, handler http.HandlerFunc, spec ...string) (podtest.Repl
 	return podtest.Start(t, append(spec, podtest.Alone, o.spec())...), o
 }
 
-func fleet(t *testing.T, o *origin) []podtest.Replica {
-	spec := podtest.Composite(testenv.StartRedis(t).Addr)
-	return []podtest.Replica{podtest.Start(t, spec, o.spec()), podtest.Start(t, spec, o.spec()), podtest.Start(t, spec, o.spec())}
+// fleet is three replicas over one Redis, with more fields for their origin.
+func fleet(t *testing.T, o *origin, fields ...string) []podtest.Replica {
+	return replicas(t, 3, podtest.Composite(testenv.StartRedis(t).Addr), o.spec(fields...))
+}
+
+func replicas(t *testing.T, n int, spec ...string) (started []podtest.Replica) {
+	for range n {
+		started = append(started, podtest.Start(t, spec...))
+	}
+	return started
+}
+
+// inEachTier runs a test on two replicas of a tier with a Redis level, and of one without.
+func inEachTier(t *testing.T, test func(t *testing.T, start func(spec ...string) (a, b podtest.Replica))) {
+	for _, kind := range []string{"Composite", "Memory"} {
+		t.Run(kind, func(t *testing.T) {
+			test(t, func(spec ...string) (a, b podtest.Replica) {
+				addr := testenv.StartRedis(t).Addr
+				manifests := testenv.Tier("t", append(spec, podtest.Composite(addr))...)
+				if kind == "Memory" {
+					manifests = testenv.Tier("t", append(spec, "type: Memory, invalidation: {channelRef: {name: c}}")...) +
+						"{apiVersion: cachetier.dev/v1alpha1, kind: InvalidationChannel, metadata: {name: c}, " +
+						"spec: {redis: " + podtest.External(addr) + "}}"
+				}
+				return podtest.StartFrom(t, manifests), podtest.StartFrom(t, manifests)
+			})
+		})
+	}
+}
+
+func invalidate(t *testing.T, r podtest.Replica, body string) {
+	t.Helper()
+	r.Call(http.MethodPost, "/v1/invalidate", body).Expect(t, http.StatusNoContent, "")
+}
+
+func isHit(response testenv.Response) bool {
+	return strings.Contains(response.Header.Get("Cache-Status"), "; hit")
+}
+
+// open returns a response whose body is still to be read.
+func open(t *testing.T, r podtest.Replica, target string, headers ...string) *http.Response {
+	t.Helper()
+	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+r.Addrs.Proxy+target, nil)
+	testenv.OK(t, err)
+	for _, line := range headers {
+		name, value, _ := strings.Cut(line, ": ")
+		request.Header.Add(name, value)
+	}
+	response, err := (&http.Client{Transport: testenv.HTTP.Transport}).Do(request)
+	testenv.OK(t, err)
+	t.Cleanup(func() { _ = response.Body.Close() })
+	return response
+}
+
+// expectNext reads a body's next bytes.
+func expectNext(t *testing.T, body io.Reader, want string) {
+	t.Helper()
+	got := make([]byte, len(want))
+	_, err := io.ReadFull(body, got)
+	testenv.OK(t, err)
+	if string(got) != want {
+		t.Fatalf("got %.100q, want %.100q", got, want)
+	}
+}
+
+func expectRest(t *testing.T, body io.Reader, want string) {
+	t.Helper()
+	expectNext(t, body, want)
+	_, err := body.Read(make([]byte, 1))
+	testenv.Equal(t, "the end", err, io.EOF)
 }
 
 // herd sends n requests over the replicas, and returns once all of them wait.
@@ -97,5 +165,5 @@ func herd(t *testing.T, n int, replicas []podtest.Replica, headers func(i int) [
 func anonymous(int) []string { return nil }
 
 func send(r podtest.Replica, method, target string, headers ...string) testenv.Response {
-	return testenv.Request(method, "http://"+r.Addrs.Proxy+target, "", headers...)
+	return r.Send(method, target, headers...)
 }

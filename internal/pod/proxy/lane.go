@@ -3,6 +3,7 @@ package proxy
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"net"
 	"net/http"
 	"os"
@@ -32,11 +33,18 @@ type Lane struct {
 	closed   chan struct{}
 	close    func()
 	files    bodyFiles
+
+	mu      sync.Mutex
+	conns   map[*laneConn]struct{}
+	serving sync.WaitGroup
 }
 
 // NewLane attaches a Lane to a Proxy. The proxy's server must also serve the Lane, as a listener.
 func NewLane(p *Proxy, addr net.Addr) *Lane {
-	l := &Lane{proxy: p, addr: addr, returned: make(chan net.Conn), closed: make(chan struct{}), files: newBodyFiles(p.Plan.MemoryBytes())}
+	l := &Lane{
+		proxy: p, addr: addr, returned: make(chan net.Conn), closed: make(chan struct{}),
+		files: newBodyFiles(p.Plan.MemoryBytes()), conns: map[*laneConn]struct{}{},
+	}
 	l.close = sync.OnceFunc(func() {
 		close(l.closed)
 		l.files.close()
@@ -64,6 +72,25 @@ func (l *Lane) Close() error {
 	return nil
 }
 
+// Shutdown closes the Lane's idle connections, and waits until the hits that are being sent have gone or ctx
+// ends. The pod must be draining, and its server shut down.
+func (l *Lane) Shutdown(ctx context.Context) {
+	l.mu.Lock()
+	for conn := range l.conns {
+		_ = conn.SetReadDeadline(time.Now())
+	}
+	l.mu.Unlock()
+	done := make(chan struct{})
+	go func() {
+		l.serving.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-ctx.Done():
+	}
+}
+
 // laneConn is a connection with bytes that were read from it but not yet used.
 type laneConn struct {
 	*intake.Conn
@@ -80,11 +107,16 @@ func (c *laneConn) Read(p []byte) (int, error) {
 }
 
 // takeOver answers a hit, and serves the connection from then on, if the request was a plain one.
-func (l *Lane) takeOver(w http.ResponseWriter, r *http.Request, result *cachecore.Result[item.Item]) bool {
-	if !l.open() || l.proxy.Plan.Levels[0].Memory == nil || !isPlain(r) {
+func (l *Lane) takeOver(c *client, result *cachecore.Result[item.Item]) bool {
+	if l.proxy.Plan.Levels[0].Memory == nil || !c.plain {
 		return false
 	}
-	raw, buffered, err := http.NewResponseController(w).Hijack()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !l.open() {
+		return false
+	}
+	raw, buffered, err := http.NewResponseController(c).Hijack()
 	if err != nil {
 		return false
 	}
@@ -93,6 +125,8 @@ func (l *Lane) takeOver(w http.ResponseWriter, r *http.Request, result *cachecor
 		conn = &laneConn{Conn: raw.(*intake.Conn)}
 	}
 	conn.unread = append(unreadIn(buffered.Reader), conn.unread...)
+	l.conns[conn] = struct{}{}
+	l.serving.Add(1)
 	go l.serve(conn, *result)
 	return true
 }
@@ -105,8 +139,9 @@ func unreadIn(r *bufio.Reader) []byte {
 func (l *Lane) open() bool { return !l.proxy.Draining.Load() }
 
 func (l *Lane) serve(conn *laneConn, first cachecore.Result[item.Item]) {
+	defer l.serving.Done()
 	in := bufio.NewReaderSize(conn, laneBufferSize)
-	var request plainRequest
+	request := plainRequest{trusted: l.proxy.trusts(conn.RemoteAddr().String())}
 	var out []byte
 	var deadlineSet time.Time
 	var writeErr error
@@ -114,10 +149,10 @@ func (l *Lane) serve(conn *laneConn, first cachecore.Result[item.Item]) {
 		// Moving a deadline costs about as much as the lookup, so it is done once a second.
 		if time.Since(deadlineSet) > time.Second {
 			deadlineSet = time.Now()
-			_ = conn.SetDeadline(deadlineSet.Add(IdleTimeout))
+			_ = conn.SetReadDeadline(deadlineSet.Add(IdleTimeout))
 		}
 		out, writeErr = l.write(conn.Conn, out[:0], &result)
-		return writeErr == nil
+		return writeErr == nil && l.open() // it may have moved the deadline that Shutdown set
 	}
 	answer := func() bool {
 		unread, _ := in.Peek(in.Buffered())
@@ -133,7 +168,11 @@ func (l *Lane) serve(conn *laneConn, first cachecore.Result[item.Item]) {
 		_, _ = in.Discard(size)
 		return respond(result)
 	}
-	if respond(first) && conn.Converse(in, answer) == nil && writeErr == nil {
+	intact := (!respond(first) || conn.Converse(in, answer) == nil) && writeErr == nil
+	l.mu.Lock()
+	delete(l.conns, conn)
+	l.mu.Unlock()
+	if intact {
 		l.giveBack(conn, unreadIn(in))
 	} else {
 		_ = conn.Close()
@@ -142,7 +181,7 @@ func (l *Lane) serve(conn *laneConn, first cachecore.Result[item.Item]) {
 
 func (l *Lane) giveBack(conn *laneConn, unread []byte) {
 	conn.unread = append(unread, conn.unread...)
-	_ = conn.SetDeadline(time.Time{})
+	_ = conn.SetReadDeadline(time.Time{})
 	select {
 	case l.returned <- conn:
 	case <-l.closed:
@@ -151,19 +190,43 @@ func (l *Lane) giveBack(conn *laneConn, unread []byte) {
 }
 
 // find is fetch.find for what is fresh in memory.
-func (l *Lane) find(request *plainRequest) (cachecore.Result[item.Item], bool) {
-	p, a := l.proxy, asker{values: request.values, needs: request.needs}
-	urlKey := p.keyPrefix + string(request.target)
-	result, found := p.Cache.Peek(urlKey)
-	first := result.Value.Page()
-	for try := 0; found && result.Value.Page() != nil; try++ {
-		if page := result.Value.Page(); a.concerns(page) {
-			return result, a.mayHave(page) && !page.Has(item.MustValidate)
+func (l *Lane) find(request *plainRequest) (result cachecore.Result[item.Item], found bool) {
+	p, origin := l.proxy, l.proxy.Plan.Origin
+	a := asker{values: request.values, needs: request.needs}
+	if a.needs != 0 && origin.Cookies.Active() {
+		cookies := withoutIgnoredCookies(request.values("Cookie"), origin.Cookies)
+		a.values = func(name string) []string {
+			if name == "Cookie" {
+				return cookies
+			}
+			return request.values(name)
 		}
-		if try == variantTries {
+		if len(cookies) == 0 {
+			a.needs = 0
+		}
+	}
+	r := resource{Proxy: p}
+	if p.hasSites() || origin.Query.Active() || origin.SortQuery || len(origin.Rules) > 0 {
+		if r, found = request.resource(p); !found || r.rule.Bypass {
+			return result, false
+		}
+		result, found = p.Cache.Peek(r.urlKey)
+	} else { // the commonest hit allocates nothing
+		result, found = p.Cache.Peek(p.keyPrefix + string(request.target))
+	}
+	for depth := 0; found && result.Value.Page() != nil; depth++ {
+		page := result.Value.Page()
+		if a.concerns(page) {
+			return result, page.Status != 0 && a.mayHave(page) && !page.Has(item.MustValidate) &&
+				!a.namesUserTo(page) && (!isUntagged(page) || p.untaggedAreKnownValid())
+		}
+		if depth == deepest {
 			break
 		}
-		result, found = p.Cache.Peek(a.variantKey(urlKey, first, try))
+		if r.urlKey == "" {
+			r.urlKey = p.keyPrefix + string(request.target)
+		}
+		result, found = p.Cache.Peek(r.below(place{depth: depth}, page, a.selector(page.Vary, false), a.needs).key)
 	}
 	return result, false
 }

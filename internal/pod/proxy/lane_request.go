@@ -16,6 +16,8 @@ type plainRequest struct {
 	target []byte
 	fields []field
 	needs  item.Flags
+	// trusted is set if the connection comes from one of origin.trustedProxies.
+	trusted bool
 }
 
 type field struct{ name, value []byte }
@@ -78,12 +80,21 @@ func (r *plainRequest) values(name string) []string {
 	return values
 }
 
+// resource reports false for a host that the tier does not serve.
+func (r *plainRequest) resource(p *Proxy) (resource, bool) {
+	var forwardedProto []string
+	if r.trusted {
+		forwardedProto = r.values("X-Forwarded-Proto")
+	}
+	s, err := p.siteOf(p.schemeOf(forwardedProto), r.values("Host")[0])
+	return p.resourceAt(s, string(r.target)), err == nil
+}
+
 // plainTarget reports whether Target would return the target as it is.
 func plainTarget(target []byte) bool {
 	path, query, _ := bytes.Cut(target, []byte("?"))
 	for _, c := range path {
-		alphanumeric := c|0x20 >= 'a' && c|0x20 <= 'z' || c >= '0' && c <= '9'
-		if !alphanumeric && strings.IndexByte("/.-_~!$&'()*+,=:@", c) < 0 {
+		if !isAlphanumeric(c) && strings.IndexByte("/.-_~!$&'()*+,=:@", c) < 0 {
 			return false
 		}
 	}

@@ -4,23 +4,26 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"net/url"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/cachetier/cachetier/internal/pod/item"
-	"github.com/cachetier/cachetier/internal/pod/problem"
 )
 
-const via = "1.1 cachetier"
-
 func newTransport(timeout time.Duration, config *tls.Config) *http.Transport {
+	dialer := &net.Dialer{Timeout: timeout}
 	return &http.Transport{
-		DialContext:            (&net.Dialer{Timeout: timeout}).DialContext,
+		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+			conn, err := dialer.DialContext(ctx, network, address)
+			if err != nil {
+				return nil, err
+			}
+			return &originConn{Conn: conn, closed: make(chan struct{})}, nil
+		},
 		TLSClientConfig:        config,
 		TLSHandshakeTimeout:    timeout,
 		ResponseHeaderTimeout:  timeout,
@@ -31,6 +34,34 @@ func newTransport(timeout time.Duration, config *tls.Config) *http.Transport {
 	}
 }
 
+// originConn reports a failed write late. An origin that refuses an upload answers and hangs up, and
+// http.Transport would give up at the failed write without reading that answer.
+type originConn struct {
+	net.Conn
+	closed    chan struct{}
+	closeOnce sync.Once
+}
+
+func (c *originConn) Write(p []byte) (int, error) {
+	const timeToRead = time.Second
+	n, err := c.Conn.Write(p)
+	if err != nil {
+		select {
+		case <-c.closed:
+		case <-time.After(timeToRead):
+		}
+	}
+	return n, err
+}
+
+// CloseWrite passes on the half-close of an upgraded connection.
+func (c *originConn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
+
+func (c *originConn) Close() error {
+	c.closeOnce.Do(func() { close(c.closed) })
+	return c.Conn.Close()
+}
+
 // originURL joins the base and a Target, which starts with a slash and so cannot change the host.
 func (p *Proxy) originURL(target string) *url.URL {
 	u := *p.origin
@@ -38,14 +69,6 @@ func (p *Proxy) originURL(target string) *url.URL {
 	u.RawPath, u.RawQuery, u.ForceQuery = p.origin.EscapedPath()+path, query, hasQuery
 	u.Path, _ = url.PathUnescape(u.RawPath) // both parts came from parsed URLs
 	return &u
-}
-
-// originProblem turns a failure to reach the origin into a 502 or a 504.
-func (p *Proxy) originProblem(err error) error {
-	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
-		return problem.New(http.StatusGatewayTimeout, "the origin did not answer within %s", p.Plan.Origin.Timeout)
-	}
-	return problem.New(http.StatusBadGateway, "the origin failed: %v", err)
 }
 
 // exchange is a GET to the origin whose body may outlive the load that began it.
@@ -59,20 +82,20 @@ type exchange struct {
 	cancel context.CancelFunc
 }
 
-// get asks for the whole response. Until it is detached, it ends with ctx.
-func (p *Proxy) get(ctx context.Context, target string, header http.Header) (*exchange, error) {
+// get asks the origin for the resource. Until the exchange is detached, it ends with ctx.
+func (r *resource) get(ctx context.Context, header http.Header) (*exchange, error) {
 	own, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	x := &exchange{sent: time.Now(), detach: context.AfterFunc(ctx, cancel), cancel: cancel}
-	request := (&http.Request{Method: http.MethodGet, URL: p.originURL(target), Header: header}).WithContext(own)
+	request := &http.Request{Method: http.MethodGet, URL: r.originURL(r.target), Host: r.site.host, Header: header}
 	var err error
-	if x.Response, err = p.Transport.RoundTrip(request); err != nil { //nolint:bodyclose // see close
+	if x.Response, err = r.Transport.RoundTrip(request.WithContext(own)); err != nil { //nolint:bodyclose // see close
 		cancel()
-		return nil, p.failure(ctx, err)
+		return nil, r.failure(ctx, err)
 	}
 	x.received = time.Now()
 	if x.StatusCode == http.StatusSwitchingProtocols {
 		x.close()
-		return nil, p.originProblem(errors.New("it switched protocols unasked"))
+		return nil, r.failure(ctx, errors.New("it switched protocols unasked"))
 	}
 	removeHopByHop(x.Header)
 	if x.Header.Get("Date") == "" {
@@ -81,25 +104,7 @@ func (p *Proxy) get(ctx context.Context, target string, header http.Header) (*ex
 	return x, nil
 }
 
-// failure prefers the deadline to the cancellation that it caused.
-func (p *Proxy) failure(ctx context.Context, err error) error {
-	if ctx.Err() != nil {
-		err = ctx.Err()
-	} else if errors.Is(err, io.ErrUnexpectedEOF) {
-		err = fmt.Errorf("its response was cut short: %w", err)
-	}
-	return p.originProblem(err)
-}
-
 func (x *exchange) close() {
 	_ = x.Body.Close()
 	x.cancel()
-}
-
-// prepend puts bytes back in front of the body.
-func (x *exchange) prepend(read io.Reader) {
-	x.Body = struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(read, x.Body), x.Body}
 }

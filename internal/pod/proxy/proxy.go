@@ -1,17 +1,27 @@
 // Package proxy is the shared HTTP cache (RFC 9111) on a tier's proxy port.
 // Flights, leases and fencing are the engine's; this package decides what may be shared.
+//
+// One rule keeps it safe: whatever a load sends that can change a page is in the page's key or
+// selector, and whatever is left out of those is not sent.
+//
+// A request names a resource (resource.go), and either goes straight to the origin (forward.go) or
+// becomes a fetch (fetch.go). That makes a lookup (lookup.go) of the URL's key, and of a variant's if the
+// entry there is another's. On a miss the engine calls the lookup's load (load.go), once for the tier.
 package proxy
 
 import (
 	"context"
 	"crypto/sha256"
 	"crypto/tls"
-	"errors"
 	"fmt"
+	"hash/maphash"
+	"log/slog"
 	"net/http"
 	"net/url"
+	"sync/atomic"
 
-	"github.com/cachetier/cachetier/cachecore"
+	"github.com/puzpuzpuz/xsync/v4"
+
 	"github.com/cachetier/cachetier/internal/pod/backend"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/problem"
@@ -20,22 +30,35 @@ import (
 // MaxHeaderSize bounds a request's line and headers.
 const MaxHeaderSize = 32 << 10
 
-// Proxy is an http.Handler.
+// Proxy is an http.Handler. Its exported fields may be changed before the first request.
 type Proxy struct {
 	*backend.Backend
-	origin      *url.URL
-	connections *http.Transport
-	// Transport reaches the origin. It may be wrapped before the first request.
+	// Transport reaches the origin.
 	Transport http.RoundTripper
-	// keyPrefix holds the origin, so that pages of an earlier one are never found.
-	keyPrefix string
 	// Lane, if set, takes over connections that ask for hits.
 	Lane *Lane
+	// AccessLog, if set, gets a line for each request.
+	AccessLog *slog.Logger
+	// HasOlderMembers reports whether the channel has a member that is no pod of this release or a later one.
+	HasOlderMembers func(context.Context) (bool, error)
+
+	origin      *url.URL
+	connections *http.Transport
+	// keyPrefix holds the origin, so that pages of an earlier one are never found.
+	keyPrefix string
+	life      context.Context
+	end       context.CancelFunc
+
+	variants          *variantLog
+	pending           *xsync.Map[string, *pendingPage]
+	slowLoads         slowLoads
+	untaggedArePurged atomic.Bool
 }
 
 // New returns a Proxy. For a tier with no origin, it answers every request by saying so.
 func New(b *backend.Backend, originTLS *tls.Config) (*Proxy, error) {
 	p := &Proxy{Backend: b}
+	p.life, p.end = context.WithCancel(context.Background())
 	o := b.Plan.Origin
 	if o == nil {
 		return p, nil
@@ -47,136 +70,76 @@ func New(b *backend.Backend, originTLS *tls.Config) (*Proxy, error) {
 	p.connections = newTransport(o.Timeout, originTLS)
 	p.Transport = p.connections
 	p.keyPrefix = fmt.Sprintf("%s%.6x", item.PagePrefix, sha256.Sum256([]byte(o.URL)))
+	p.variants, p.pending = &variantLog{seed: maphash.MakeSeed()}, xsync.NewMap[string, *pendingPage]()
+	p.slowLoads.announced, p.slowLoads.alone = map[string]string{}, map[permit]int{}
 	return p, nil
 }
 
 // ErrNoOrigin is a request for pages to a tier that has none.
-var ErrNoOrigin = problem.New(http.StatusNotImplemented, "this tier has no spec.origin, so it serves only the key API and RESP")
+var ErrNoOrigin = problem.New(http.StatusNotImplemented,
+	"this tier has no spec.origin, so it serves only the key API and RESP")
 
-// Key is the engine's key for a Target. Invalidating it invalidates every variant.
-func (p *Proxy) Key(target string) string { return p.keyPrefix + target }
-
-// Close frees idle connections to the origin.
+// Close ends the transfers that no request waits for, and frees idle connections to the origin.
 func (p *Proxy) Close() {
+	p.end()
 	if p.connections != nil {
 		p.connections.CloseIdleConnections()
 	}
 }
 
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	target, err := Target(r.URL)
-	switch {
-	case p.origin == nil:
-		err = ErrNoOrigin
-	case r.Method == http.MethodConnect || r.Method == http.MethodTrace:
-		err = problem.New(http.StatusNotImplemented, "%s is not served", r.Method)
-	case err != nil:
-	case r.Method == "PURGE":
-		err = p.purge(w, r, target)
-	default:
-		p.scrub(r.Header)
-		if reason := bypassReason(r); reason != "" {
-			p.forward(w, r, target, reason, nil)
-			return
-		}
-		f := p.newFetch(r, target)
-		defer f.leave()
-		err = f.serve(w, r)
+	if p.origin == nil {
+		problem.Write(w, ErrNoOrigin)
+		return
 	}
-	if err != nil {
-		problem.Write(w, err)
+	c := p.newClient(w, r)
+	defer c.finish()
+	if err := p.route(c); err != nil {
+		problem.Write(c, err)
 	}
 }
 
-func (p *Proxy) purge(w http.ResponseWriter, r *http.Request, target string) error {
-	if !p.Authorizes(r) {
-		return problem.Unauthorized
+func (p *Proxy) route(c *client) error {
+	r := c.request
+	if r.Method == http.MethodConnect || r.Method == http.MethodTrace {
+		return problem.New(http.StatusNotImplemented, "%s is not served", r.Method)
 	}
-	err := p.Cache.Invalidate(r.Context(), p.Key(target))
-	if err == nil {
-		w.WriteHeader(http.StatusNoContent)
+	target, err := Target(r.URL)
+	if err != nil {
+		return err
 	}
-	return err
+	trusted := p.trusts(r.RemoteAddr)
+	var forwardedProto []string
+	if trusted {
+		forwardedProto = r.Header["X-Forwarded-Proto"]
+	}
+	s, err := p.siteOf(p.schemeOf(forwardedProto), r.Host)
+	if r.Method == "PURGE" {
+		return p.servePurge(c, r, s, target)
+	} else if err != nil {
+		return err
+	}
+	c.plain = p.Lane != nil && isPlain(r) // before anything is removed from it
+	p.scrub(r.Header, trusted)
+	resource := p.resourceAt(s, target)
+	if reason := resource.bypassReason(r); reason != "" {
+		resource.forward(c, target, reason, nil)
+		return nil
+	}
+	return resource.newFetch(r.Header, c).serve()
 }
 
 // bypassReason is the Cache-Status reason for a request that only the origin can answer, or "".
-func bypassReason(r *http.Request) string {
-	h := r.Header
+func (r *resource) bypassReason(request *http.Request) string {
+	h := request.Header
 	switch {
-	case r.Method != http.MethodGet && r.Method != http.MethodHead:
+	case request.Method != http.MethodGet && request.Method != http.MethodHead:
 		return "method"
-	case r.ContentLength != 0 || h.Get("Upgrade") != "" || isEventStream(h.Get("Accept")):
+	case r.rule.Bypass || request.ContentLength != 0 || h.Get("Upgrade") != "" || isEventStream(h.Get("Accept")):
 		return "bypass"
 	case h.Get("If-Match") != "" || h.Get("If-Unmodified-Since") != "":
 		return "request"
 	default:
 		return ""
 	}
-}
-
-// serve finds the request's variant, loading it if need be, and answers from it or from the origin.
-func (f *fetch) serve(w http.ResponseWriter, r *http.Request) error {
-	control := cacheControl(r.Header)
-	key, result, err := f.find(r.Context(), control.has("no-store") || control.has("only-if-cached"))
-	page := result.Value.Page()
-	failure, failed := errors.AsType[*originError](err)
-	if failed {
-		result, page = cachecore.Result[item.Item]{Value: failure.Item, Source: cachecore.Shared}, failure.Page()
-		if f.asked() {
-			result.Source = cachecore.Loaded
-		}
-	} else if err != nil && !errors.Is(err, cachecore.ErrNotFound) {
-		f.ProxyReads.Count(backend.Miss)
-		w.Header().Set("Cache-Status", "cachetier; fwd=uri-miss")
-		return err
-	}
-
-	suits := page != nil && f.concerns(page) && f.mayHave(page)
-	// A page that must be validated serves its own load's request, but not those that waited.
-	if suits && (failed || result.Stale || result.Source == cachecore.Loaded || !page.Has(item.MustValidate)) {
-		f.respond(w, r, result, failed)
-		return nil
-	}
-	if control.has("only-if-cached") {
-		return problem.New(http.StatusGatewayTimeout, "only-if-cached, and nothing is cached")
-	}
-	if own := f.take(); own != nil {
-		defer own.close()
-		// The load asked for everything, which is no way to get a part of a large file.
-		if r.Header.Get("Range") == "" {
-			defer context.AfterFunc(r.Context(), own.cancel)()
-			f.relay(w, r, own)
-			return nil
-		}
-	}
-	if page == nil || page.Status != 0 || failed || result.Source != cachecore.Hit {
-		f.forward(w, r, f.target, "uri-miss", nil)
-		return nil
-	}
-	f.forward(w, r, f.target, "bypass", func(response *http.Response) { f.reconsider(r.Context(), key, page, response) })
-	return nil
-}
-
-// find returns the entry that concerns the request. If none does, the result is empty.
-func (f *fetch) find(ctx context.Context, storedOnly bool) (key string, result cachecore.Result[item.Item], err error) {
-	urlKey := f.Key(f.target)
-	var first *item.Page
-	for try := range variantTries + 1 {
-		if key = urlKey; first != nil {
-			key = f.variantKey(urlKey, first, try-1)
-		}
-		if storedOnly {
-			result, err = f.Cache.Lookup(ctx, key)
-		} else {
-			result, err = f.Cache.Fetch(ctx, key, f.load, 0)
-		}
-		page := result.Value.Page()
-		if err != nil || page == nil || f.concerns(page) {
-			return key, result, err
-		}
-		if first == nil {
-			first = page
-		}
-	}
-	return "", cachecore.Result[item.Item]{}, nil
 }

@@ -2,6 +2,8 @@ package proxy
 
 import (
 	"bytes"
+	"context"
+	"io"
 	"net/http"
 	"slices"
 	"strconv"
@@ -12,49 +14,72 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/item"
 )
 
-// IdleTimeout ends a connection that sends no request, or does not take a stored response, for this long.
-const IdleTimeout = 2 * time.Minute
-
-// respond answers from a page.
-func (f *fetch) respond(w http.ResponseWriter, r *http.Request, result cachecore.Result[item.Item], failed bool) {
-	page, body := result.Value.Page(), result.Value.Body
-	status, outcome := f.cacheStatus(&result, failed)
-	f.ProxyReads.Count(outcome)
-	if outcome == backend.Hit && f.Lane != nil && f.Lane.takeOver(w, r, &result) {
-		return
+// respond answers from a page. After an error, nothing has been sent.
+func (f *fetch) respond(found *outcome) error {
+	c, page := f.client, found.Value.Page()
+	var body io.Reader = bytes.NewReader(found.Value.Body)
+	size := int64(len(found.Value.Body))
+	switch {
+	case found.arriving != nil:
+		pending := found.arriving.page
+		page, size, body, c.flushes = &pending.draft.page, pending.transfer.size, found.arriving, true
+		if size < 0 {
+			body = &resumable{fetch: f, body: found.arriving}
+		}
+		found.Value = pending.draft.store(&cachecore.Load[item.Item]{}, nil)
+		if found.Age, found.Source = 0, cachecore.Shared; found.askedOrigin() {
+			found.Source = cachecore.Loaded
+		}
+		defer context.AfterFunc(c.context(), found.close)()
+	case page.Has(item.Sliced):
+		file, err := f.openSlices(found)
+		if err != nil {
+			return err
+		}
+		body, size = file, file.size
 	}
-	header := addHead(w.Header(), page)
-	header.Add("Cache-Status", string(status))
-	if age := ageInSeconds(&result); age > 0 || result.Source == cachecore.Hit {
+	cacheStatus, counted := f.cacheStatus(found)
+	f.ProxyReads.Count(counted)
+	if counted == backend.Hit && page.Status != 0 && f.Lane != nil && f.Lane.takeOver(c, &found.Result) {
+		return nil
+	}
+	header := addHead(c.Header(), page)
+	header.Add("Cache-Status", string(cacheStatus))
+	if age := ageInSeconds(&found.Result); age > 0 || found.Source == cachecore.Hit {
 		header.Set("Age", strconv.FormatInt(age, 10))
 	}
+	c.send(statusOf(page), body, size)
+	return nil
+}
+
+// send answers with the headers that are set, and as much of the body as the client's conditions and Range
+// ask for. A size below zero is unknown.
+func (c *client) send(status int, body io.Reader, size int64) {
+	header, r := c.Header(), c.request
 	if _, typed := header["Content-Type"]; !typed {
 		header["Content-Type"] = nil // or net/http would guess one
 	}
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(IdleTimeout)) // without it, only the bound is lost
-
-	switch {
-	case page.Status == http.StatusOK && notModified(r.Header, header):
-		w.WriteHeader(http.StatusNotModified)
-	case page.Status == http.StatusOK && r.Method == http.MethodGet && servesRange(r.Header):
-		modified, _ := httpDate(header.Get("Last-Modified"))
-		r.Header.Del("If-None-Match")
-		r.Header.Del("If-Modified-Since")
-		http.ServeContent(w, r, "", modified, bytes.NewReader(body))
-	default:
-		if page.Status != http.StatusNoContent {
-			header.Set("Content-Length", strconv.Itoa(len(body)))
-		}
-		w.WriteHeader(page.Status)
-		_, _ = w.Write(body) // a client that has gone needs no answer
+	ranges := rangesOf(r.Header)
+	seeker, seeks := body.(io.ReadSeeker)
+	if !seeks && size >= 0 && len(ranges) == 1 {
+		seeker, seeks = &sequential{position: position{size: size}, body: body}, true
 	}
-}
-
-// servesRange is false for a Range that must be ignored (RFC 9110, section 14.2), or may be.
-func servesRange(request http.Header) bool {
-	const maxRanges = 16
-	ranges := request.Get("Range")
-	return len(ranges) > 6 && ranges[:6] == "bytes=" && len(members([]string{ranges})) <= maxRanges
+	switch {
+	case status == http.StatusOK && notModified(r.Header, header):
+		c.WriteHeader(http.StatusNotModified)
+	case status == http.StatusOK && r.Method == http.MethodGet && len(ranges) > 0 && seeks:
+		c.serveRanges(ranges, seeker, size) // a body that is cut falls short of its Content-Length
+	default:
+		if status != http.StatusNoContent && size >= 0 {
+			header.Set("Content-Length", strconv.FormatInt(size, 10))
+		}
+		if c.WriteHeader(status); r.Method == http.MethodHead || size == 0 {
+			return
+		}
+		if _, err := io.Copy(c, body); err != nil {
+			c.abort()
+		}
+	}
 }
 
 func ageInSeconds(result *cachecore.Result[item.Item]) int64 {
@@ -64,7 +89,8 @@ func ageInSeconds(result *cachecore.Result[item.Item]) int64 {
 // notModified evaluates a client's conditions against a stored page (RFC 9111, section 4.3.2).
 func notModified(request, stored http.Header) bool {
 	if tags := members(request["If-None-Match"]); len(tags) > 0 {
-		return slices.ContainsFunc(tags, func(tag string) bool { return tag == "*" || sameEntity(tag, stored.Get("Etag")) })
+		matches := func(tag string) bool { return tag == "*" || sameEntity(tag, stored.Get("Etag")) }
+		return slices.ContainsFunc(tags, matches)
 	}
 	since, asked := httpDate(request.Get("If-Modified-Since"))
 	modified, known := httpDate(stored.Get("Last-Modified"))
@@ -72,52 +98,4 @@ func notModified(request, stored http.Header) bool {
 		modified, known = httpDate(stored.Get("Date"))
 	}
 	return asked && known && !modified.After(since)
-}
-
-func (f *fetch) asked() bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.originStatus != 0
-}
-
-// cacheStatus is the member of Cache-Status (RFC 9211) for an answer from a page.
-func (f *fetch) cacheStatus(result *cachecore.Result[item.Item], failed bool) ([]byte, backend.Outcome) {
-	if result.Source == cachecore.Hit && result.Err == nil {
-		if result.Stale {
-			return append(f.appendHit(nil, result), "-stale"...), backend.Stale
-		}
-		return f.appendHit(nil, result), backend.Hit
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	status := []byte("cachetier; fwd=uri-miss")
-	if f.hadPrevious || result.Stale {
-		status = []byte("cachetier; fwd=stale")
-	}
-	if f.originStatus != 0 && f.originStatus != result.Value.Page().Status {
-		status = strconv.AppendInt(append(status, "; fwd-status="...), int64(f.originStatus), 10)
-	}
-	switch {
-	case result.Source == cachecore.Hit:
-		return append(f.appendLevel(status, result), "-stale"...), backend.Stale
-	case result.Source == cachecore.Shared:
-		return append(status, "; collapsed"...), backend.Collapsed
-	case failed || len(f.Plan.Levels) == 0:
-		return status, backend.Miss
-	default:
-		return append(status, "; stored"...), backend.Miss
-	}
-}
-
-func (p *Proxy) appendHit(b []byte, result *cachecore.Result[item.Item]) []byte {
-	return p.appendLevel(append(b, "cachetier; hit"...), result)
-}
-
-func (p *Proxy) appendLevel(b []byte, result *cachecore.Result[item.Item]) []byte {
-	ttl := int64(result.TTL / time.Second)
-	if result.Stale {
-		ttl-- // rounded down, so that a stale page always shows less than zero
-	}
-	b = strconv.AppendInt(append(b, "; ttl="...), ttl, 10)
-	return append(append(b, "; detail="...), p.Plan.Levels[result.Level].Kind()...)
 }

@@ -40,7 +40,7 @@ func TestNo304WidensAPagesAudience(t *testing.T) {
 		"Vary emptied":    {"Cookie", "ann", "", []string{"Vary: Cookie"}, []string{public, "Vary: "}},
 		"Vary left out":   {"Cookie", "ann", "bob", []string{"Vary: Cookie"}, []string{public}},
 		"Vary replaced":   {"X-User", "ann", "bob", []string{"Vary: X-User"}, []string{public, "Vary: Origin"}},
-		"the encoding":    {"Accept-Encoding", "gzip", "", []string{"Vary: Accept-Encoding"}, []string{fresh, "Vary: A"}},
+		"the encoding":    {"Accept-Encoding", "gzip", "identity", []string{"Vary: Accept-Encoding"}, []string{fresh, "Vary: A"}},
 		"public added":    {"Cookie", "", "bob", nil, []string{public}},
 		"s-maxage added":  {"Authorization", "", "bob", nil, []string{"Cache-Control: s-maxage=3600"}},
 		"must-revalidate": {"Authorization", "", "bob", nil, []string{fresh + ", must-revalidate"}},
@@ -100,7 +100,7 @@ func storeAsReleased(t *testing.T, r podtest.Replica, target, body string, lifet
 }
 
 func TestAPageThatAnEarlierReleaseMayHaveWidenedIsNotRenewedBy304(t *testing.T) {
-	r, _ := alone(t, confirming("Cookie", []string{"Vary: Cookie"}, []string{fresh}))
+	r := fleet(t, newOrigin(t, confirming("Cookie", []string{"Vary: Cookie"}, []string{fresh})))[0]
 	storeAsReleased(t, r, "/fresh", "as it was", time.Hour, fresh)
 	r.Get("/fresh").Expect(t, 200, "as it was")
 	storeAsReleased(t, r, "/", "for <ann>", time.Nanosecond, fresh, `Etag: "v1"`)

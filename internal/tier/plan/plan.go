@@ -83,14 +83,6 @@ type Herd struct {
 	ImplicitLeases       bool          `json:"implicitLeases,omitempty"`
 }
 
-// Origin is the HTTP service behind the proxy.
-type Origin struct {
-	URL          string        `json:"url"`
-	Timeout      time.Duration `json:"timeout"`
-	Retries      int           `json:"retries,omitempty"`
-	RetryBackoff time.Duration `json:"retryBackoff,omitempty"`
-}
-
 // Servers returns each Redis that the plan uses, once.
 func (p *Plan) Servers() []Server {
 	var servers []Server

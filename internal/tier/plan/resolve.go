@@ -55,7 +55,10 @@ func Resolve(tier *v1alpha1.CacheTier, resources Resources) (*Plan, error) {
 	spec := &tier.Spec
 	p := &Plan{
 		Namespace: tier.Namespace, Name: tier.Name, TTL: spec.TTL.Or(0), Levels: stack.levels,
-		MaxValueSize: sizeOr(spec.MaxValueSize, defaultMaxValueSize), Origin: originOf(spec.Origin), TLS: spec.TLS != nil,
+		MaxValueSize: sizeOr(spec.MaxValueSize, defaultMaxValueSize), TLS: spec.TLS != nil,
+	}
+	if p.Origin, err = originOf(spec.Origin); err != nil {
+		return nil, err
 	}
 	p.Herd = herdOf(spec.Herd, p.Origin)
 	if p.Channel, err = r.channelOf(tier, stack); err != nil || p.Channel == nil {
@@ -239,16 +242,6 @@ func redisOf(tier *v1alpha1.CacheTier, declared *v1alpha1.RedisLevel, ordinal in
 		r.Server = managedServer(tier.Namespace, v1alpha1.CacheTierKind, tier.Name, strconv.Itoa(ordinal), declared.Managed, defaultRedisBytes)
 	}
 	return r
-}
-
-func originOf(o *v1alpha1.Origin) *Origin {
-	if o == nil {
-		return nil
-	}
-	return &Origin{
-		URL: strings.TrimRight(o.URL, "/"), Timeout: o.Timeout.Or(30 * time.Second),
-		Retries: int(o.Retries), RetryBackoff: cmp.Or(o.RetryBackoff.Or(0), 100*time.Millisecond),
-	}
 }
 
 func herdOf(h v1alpha1.Herd, origin *Origin) Herd {

@@ -1,0 +1,283 @@
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"os"
+	"time"
+
+	"github.com/cachetier/cachetier/cachecore"
+	"github.com/cachetier/cachetier/internal/pod/intake"
+	"github.com/cachetier/cachetier/internal/pod/item"
+)
+
+// A body that is slow to arrive does not keep its flight open. The load stores a Pending marker, and
+// whoever is handed that marker reads the body as it comes, or on another pod waits for its end. The page
+// then replaces the marker, if that is still there. So the engine's fence covers the marker, and the
+// marker covers the page: after a purge, nobody joins the old body, and it is not stored.
+const (
+	// quickBody is how long a load waits for a body before it streams it.
+	quickBody = 100 * time.Millisecond
+	// removedFor is how long the tier remembers that an entry was dealt with.
+	removedFor = 5 * time.Second
+	// defaultMaxPending is the engine's default for concurrent loads.
+	defaultMaxPending = 1024
+)
+
+// pendingPage is a page whose body is arriving on this pod.
+type pendingPage struct {
+	*lookup
+	id       string
+	draft    *draft
+	transfer *transfer
+	// lease keeps the other pods waiting. It is empty where the marker is in this pod's memory alone.
+	lease   string
+	settled chan struct{}
+}
+
+// pendingReader is a client's reader of a pending page.
+type pendingReader struct {
+	*transferReader
+	page *pendingPage
+}
+
+// receive returns the page once its body is whole, or before that a marker.
+func (l *lookup) receive(
+	ctx context.Context, load *cachecore.Load[item.Item], x *exchange, d *draft,
+) (item.Item, error) {
+	if !x.detach() {
+		x.close()
+		return item.Item{}, l.failure(ctx, os.ErrDeadlineExceeded)
+	}
+	t, reader := l.startTransfer(x)
+	collected, err := l.awaitBody(ctx, t, previousPage(load))
+	switch {
+	case err != nil:
+		_ = reader.Close()
+		t.cancel()
+		if <-t.collected; t.err == nil {
+			t.finish()
+		}
+		return item.Item{}, l.failure(ctx, err)
+	case !collected:
+		p := &pendingPage{lookup: l, id: rand.Text(), draft: d, transfer: t, settled: make(chan struct{})}
+		l.keepReader(&pendingReader{reader, p})
+		p.start(ctx)
+		return p.marker(load), nil
+	case t.err == nil:
+		context.AfterFunc(ctx, t.finish) // a body is in transit until Redis has it, which is when ctx ends
+		return d.store(load, t.body), nil
+	case errors.Is(t.err, intake.ErrTooLarge):
+		x.Body, x.detach = reader, func() bool { return true }
+		l.keep(x)
+		return l.marker(load, d, item.Oversized), nil
+	default:
+		return item.Item{}, l.failure(ctx, t.err)
+	}
+}
+
+// awaitBody reports whether the transfer has been collected, or is to be streamed.
+func (l *lookup) awaitBody(ctx context.Context, t *transfer, previous *item.Page) (collected bool, err error) {
+	wait := func(span time.Duration) {
+		select {
+		case <-t.collected:
+			collected = true
+		case <-ctx.Done():
+			err = ctx.Err()
+		case <-time.After(span):
+		}
+	}
+	if wait(quickBody); collected || err != nil {
+		return collected, err
+	}
+	// The marker would displace a stale page that is being served, or may yet have to stand in for this one.
+	if previous != nil && hasResponse(previous) && !previous.Has(item.Pending) {
+		if d := l.redraft(previous); l.hasLeft() || d.age < d.lifetime+d.ifError {
+			deadline, _ := ctx.Deadline()
+			span := min(l.Plan.Origin.Timeout, max(time.Until(deadline), 0)) / 2
+			if wait(span); !collected && err == nil && time.Since(*t.lastByte.Load()) > span {
+				err = os.ErrDeadlineExceeded
+			}
+		}
+	}
+	for !collected && err == nil && l.pending.Size() >= cmp.Or(l.Plan.Herd.MaxConcurrentLoads, defaultMaxPending) {
+		wait(quickBody)
+	}
+	return collected, err
+}
+
+// removalKey is a key whose load removes an entry, and whose lease holds that off.
+func (r *resource) removalKey(id string) string { return r.subkey("removal", id) }
+
+// removeOnce invalidates a key once for the tier, however many find its entry useless.
+func (r *resource) removeOnce(ctx context.Context, key, id string) error {
+	remove := func(ctx context.Context, _ *cachecore.Load[item.Item]) (item.Item, error) {
+		_ = r.Cache.Invalidate(ctx, key) // the caller then finds the entry again, and goes to the origin
+		return item.Item{}, nil
+	}
+	_, err := r.Cache.GetSet(ctx, r.removalKey(id), remove, removedFor)
+	return err
+}
+
+// joinPending returns nil unless the body is arriving on this pod, and can still be read from its start.
+func (p *Proxy) joinPending(id string) *pendingReader {
+	if page, found := p.pending.Load(id); found {
+		if reader := page.transfer.join(); reader != nil {
+			return &pendingReader{reader, page}
+		}
+	}
+	return nil
+}
+
+// awaitPending returns once a marker has been replaced. If its pod has died, the marker is removed.
+func (r *resource) awaitPending(ctx context.Context, key, id string) error {
+	if page, found := r.pending.Load(id); found {
+		select {
+		case <-page.settled:
+		case <-ctx.Done():
+		}
+		return ctx.Err()
+	}
+	if !r.hasRedisLevel() {
+		return nil
+	}
+	return r.removeOnce(ctx, key, id)
+}
+
+func (p *pendingPage) start(ctx context.Context) {
+	bypassed := false
+	for _, level := range p.Cache.Stats().Levels {
+		bypassed = bypassed || level.Bypassed
+	}
+	if p.hasRedisLevel() && !bypassed {
+		_, p.lease, _ = p.Cache.Leases().TryAcquire(ctx, p.removalKey(p.id)) // without it, each pod loads for itself
+	}
+	p.pending.Store(p.id, p)
+	go p.run(ctx.Done())
+}
+
+func (p *pendingPage) isSettled() bool {
+	select {
+	case <-p.settled:
+		return true
+	default:
+		return false
+	}
+}
+
+// marker is fresh in Redis, where Refresh replaces it. Without Redis, Refresh would make the other pods
+// drop their own copies. There it has expired from the start, so that each load is shown it, and renews it.
+func (p *pendingPage) marker(load *cachecore.Load[item.Item]) item.Item {
+	if p.lease != "" {
+		keepFor(load, longestTransfer, 0, p.draft.tags)
+	} else {
+		keepFor(load, 1, longestTransfer, p.draft.tags)
+	}
+	page := p.draft.page
+	page.Status, page.Head, page.Flags = 0, nil, page.Flags&^item.Renewable|item.Pending
+	return item.Paged(&page, []byte(p.id))
+}
+
+func (p *pendingPage) isMarker(entry *item.Item) bool {
+	return entry != nil && entry.Page() != nil && entry.Page().Has(item.Pending) && string(entry.Body) == p.id
+}
+
+// run waits for the body and for the marker to be stored, and then replaces the marker.
+func (p *pendingPage) run(markerStored <-chan struct{}) {
+	ctx, t := p.life, p.transfer
+	stopRenewing := p.renewLease()
+	<-t.collected
+	<-markerStored
+	if t.err != nil && !errors.Is(t.err, intake.ErrTooLarge) {
+		p.CutLoads.Add(1)
+		p.logFailure("a load failed", p.failure(ctx, t.err))
+	}
+	if p.lease == "" {
+		p.replaceInMemory(ctx)
+	} else {
+		p.replaceInRedis(ctx)
+		_ = p.Cache.Leases().Fill(ctx, p.removalKey(p.id), p.lease, item.Item{}, removedFor) // or it runs out
+	}
+	stopRenewing()
+	if close(p.settled); t.err == nil {
+		t.finish()
+	}
+	if len(p.Plan.Levels) == 0 { // the waiters who are still waking up have nowhere else to find the page
+		time.Sleep(quickBody)
+	}
+	p.pending.Delete(p.id)
+}
+
+func (p *pendingPage) renewLease() (stop func()) {
+	ctx, stop := context.WithCancel(p.life)
+	if p.lease == "" {
+		return stop
+	}
+	go func() {
+		for ticks := time.Tick(p.Plan.Herd.LeaseTTL / 3); ; {
+			select {
+			case <-ticks:
+				_ = p.Cache.Leases().Renew(ctx, p.removalKey(p.id), p.lease) // or a waiter removes the marker
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	return stop
+}
+
+// result is what replaces the marker.
+func (p *pendingPage) result(load *cachecore.Load[item.Item]) item.Item {
+	switch t := p.transfer; {
+	case t.err == nil:
+		return p.draft.store(load, t.body)
+	case errors.Is(t.err, intake.ErrTooLarge):
+		return p.fetch.marker(load, p.draft, item.Oversized)
+	default:
+		return nothing(load)
+	}
+}
+
+func (p *pendingPage) replaceInMemory(ctx context.Context) {
+	replace := func(_ context.Context, load *cachecore.Load[item.Item]) (item.Item, error) {
+		if p.isMarker(load.Previous) {
+			return p.result(load), nil
+		}
+		return nothing(load), nil
+	}
+	// It gets the marker back if it has joined a request's flight.
+	for entry := new(p.marker(&cachecore.Load[item.Item]{})); p.isMarker(entry); {
+		*entry, _ = p.Cache.GetSet(ctx, p.key, replace, 0)
+	}
+}
+
+var errMarkerGone = errors.New("the page was invalidated while it arrived")
+
+func (p *pendingPage) replaceInRedis(ctx context.Context) {
+	// Update reads Redis itself. Memory may not have heard of a purge yet.
+	checkMarker := func(ctx context.Context) error {
+		return p.Cache.Update(ctx, []string{p.key}, func(slots map[string]*cachecore.Slot[item.Item]) error {
+			if !p.isMarker(&slots[p.key].Value) {
+				return errMarkerGone
+			}
+			return nil
+		})
+	}
+	replace := func(ctx context.Context, load *cachecore.Load[item.Item]) (item.Item, error) {
+		if err := checkMarker(ctx); err != nil {
+			return nothing(load), nil //nolint:nilerr // an error would be retried, and shared with the waiters
+		}
+		return p.result(load), nil
+	}
+	// Refresh would also displace whatever a later load has stored, so it is not begun in vain.
+	err := checkMarker(ctx)
+	if err == nil && (p.transfer.err == nil || errors.Is(p.transfer.err, intake.ErrTooLarge)) {
+		_, _ = p.Cache.Refresh(ctx, p.key, replace, 0)
+	}
+	// It is left after a cut body or a failure, and in memory alone if Redis has evicted it.
+	if result, _ := p.Cache.Lookup(ctx, p.key); p.isMarker(&result.Value) {
+		_ = p.Cache.Invalidate(ctx, p.key) // or the next request removes it
+	}
+}
