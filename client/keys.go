@@ -42,12 +42,15 @@ type SetOptions struct {
 	ContentType string
 }
 
-// Invalidation is what to remove. URLs are as clients ask the proxy port for them.
+// Invalidation is what to remove.
 type Invalidation struct {
 	Keys []string `json:"keys,omitempty"`
+	// URLs are as clients ask the proxy port for them. With origin.hosts, a bare path is for every host.
 	URLs []string `json:"urls,omitempty"`
 	Tags []string `json:"tags,omitempty"`
 	All  bool     `json:"all,omitempty"`
+	// Prefixes are the starts of paths, such as /products/.
+	Prefixes []string `json:"prefixes,omitempty"`
 }
 
 // Get returns the item of key, or [ErrNotFound].
@@ -70,7 +73,7 @@ func (c *Client) Delete(ctx context.Context, key string) error {
 // Invalidate removes things from every level and replica.
 func (c *Client) Invalidate(ctx context.Context, what Invalidation) error {
 	// JSON would change such a name, and so invalidate another.
-	for _, names := range [][]string{what.Keys, what.URLs, what.Tags} {
+	for _, names := range [][]string{what.Keys, what.URLs, what.Prefixes, what.Tags} {
 		for _, name := range names {
 			if !utf8.ValidString(name) {
 				return fmt.Errorf("cachetier: %q is not UTF-8; Delete takes any key", name)

@@ -142,7 +142,7 @@ func (p *plugin) keys(ctx context.Context, name string) (*client.Client, error) 
 	}
 	address := string(binding.Data["api-url"])
 	if strings.HasPrefix(address, "https:") {
-		// The API server has already vouched for the pod, whose certificate may be for any name.
+		// The API server has already authenticated the pod, whose certificate may be for any name.
 		transport.TLSClientConfig = &tls.Config{InsecureSkipVerify: true}
 	}
 	return client.New(client.Options{URL: address, Token: string(binding.Data["password"]), HTTPClient: &http.Client{Transport: transport}})

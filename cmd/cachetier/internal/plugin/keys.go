@@ -82,11 +82,11 @@ func (p *plugin) newInvalidate() *cobra.Command {
 	var what client.Invalidation
 	var confirmed bool
 	command := &cobra.Command{
-		Use: "invalidate TIER [KEY...]", Short: "Remove keys, URLs, tags or everything, from every level and replica", Args: cobra.MinimumNArgs(1),
+		Use: "invalidate TIER [KEY...]", Short: "Remove keys, URLs, prefixes, tags or everything, from every level and replica", Args: cobra.MinimumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			what.Keys = append(what.Keys, args[1:]...)
-			if !what.All && len(what.Keys)+len(what.URLs)+len(what.Tags) == 0 {
-				return errors.New("name what to invalidate: keys, --url, --tag or --all")
+			if !what.All && len(what.Keys)+len(what.URLs)+len(what.Prefixes)+len(what.Tags) == 0 {
+				return errors.New("name what to invalidate: keys, --url, --prefix, --tag or --all")
 			}
 			keys, err := p.keys(command.Context(), args[0])
 			if err == nil && what.All && !confirmed {
@@ -103,7 +103,8 @@ func (p *plugin) newInvalidate() *cobra.Command {
 	}
 	flags := command.Flags()
 	flags.StringArrayVar(&what.Keys, "key", nil, "a key; may be repeated")
-	flags.StringArrayVar(&what.URLs, "url", nil, "a path and query, with all its variants; may be repeated")
+	flags.StringArrayVar(&what.URLs, "url", nil, "a URL, or a path on every host, with all variants; may be repeated")
+	flags.StringArrayVar(&what.Prefixes, "prefix", nil, "the start of a path, such as /products/; may be repeated")
 	flags.StringArrayVar(&what.Tags, "tag", nil, "a tag; may be repeated")
 	flags.BoolVar(&what.All, "all", false, "everything in the tier, and in tiers that share its channel")
 	flags.BoolVarP(&confirmed, "yes", "y", false, "do not ask before --all")

@@ -37,7 +37,9 @@ func New() *cobra.Command {
 	clientcmd.BindOverrideFlags(overrides, root.PersistentFlags(), names)
 	root.PersistentFlags().StringVarP(&p.output, "output", "o", "", "json, for programs")
 	_ = root.RegisterFlagCompletionFunc("output", cobra.FixedCompletions([]string{"json"}, cobra.ShellCompDirectiveNoFileComp))
-	for _, command := range []*cobra.Command{p.newStatus(), p.newTop(), p.newGet(), p.newSet(), p.newInvalidate()} {
+	for _, command := range []*cobra.Command{
+		p.newStatus(), p.newTop(), p.newGet(), p.newSet(), p.newInvalidate(), p.newExplain(),
+	} {
 		command.ValidArgsFunction = p.completeTier
 		root.AddCommand(command)
 	}
