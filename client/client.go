@@ -49,7 +49,9 @@ func New(options Options) (*Client, error) {
 }
 
 func newHTTPClient(config *tls.Config) *http.Client {
-	return &http.Client{Transport: &http.Transport{TLSClientConfig: config, MaxIdleConnsPerHost: 128, IdleConnTimeout: time.Minute}}
+	return &http.Client{
+		Transport: &http.Transport{TLSClientConfig: config, MaxIdleConnsPerHost: 128, IdleConnTimeout: time.Minute},
+	}
 }
 
 // FromBinding configures a Client from the folder where a tier's NAME-binding Secret is mounted.

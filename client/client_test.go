@@ -32,11 +32,12 @@ func TestGetSetComputesOnceAndKeepsItsLeaseAlive(t *testing.T) {
 	var loads atomic.Int32
 	release := make(chan struct{})
 	wait := testenv.Concurrently(20, func(i int) string {
-		got, err := client.GetSet(ctx, connect(t, replicas[i%2], testenv.Token), "a/b", client.SetOptions{TTL: time.Hour}, func(context.Context) (product, error) {
-			loads.Add(1)
-			<-release
-			return product{"tea"}, nil
-		})
+		got, err := client.GetSet(ctx, connect(t, replicas[i%2], testenv.Token), "a/b", client.SetOptions{TTL: time.Hour},
+			func(context.Context) (product, error) {
+				loads.Add(1)
+				<-release
+				return product{"tea"}, nil
+			})
 		if err != nil {
 			return err.Error()
 		}
@@ -83,7 +84,8 @@ func TestGetSetStoresNothingAfterAFailureOrAnInvalidation(t *testing.T) {
 
 func TestFromBindingFollowsTheToken(t *testing.T) {
 	certificate := testenv.NewCertificate(t, "tier")
-	r := podtest.StartFrom(t, testenv.Tier("t", podtest.Alone, "tls: {secretRef: {name: s}}")+testenv.Secret("s", "tls.crt", certificate.Cert, "tls.key", certificate.Key))
+	r := podtest.StartFrom(t, testenv.Tier("t", podtest.Alone, "tls: {secretRef: {name: s}}")+testenv.Secret("s",
+		"tls.crt", certificate.Cert, "tls.key", certificate.Key))
 	dir := t.TempDir()
 	_, err := client.FromBinding(dir)
 	testenv.Contains(t, err.Error(), "api-url")

@@ -22,7 +22,9 @@ const (
 // If the tier cannot be reached, GetSet returns that error and does not run load: whether the
 // origin can take every caller at once is for you to decide. If only storing fails, it returns
 // the loaded value together with the error.
-func GetSet[V any](ctx context.Context, c *Client, key string, options SetOptions, load func(context.Context) (V, error)) (V, error) {
+func GetSet[V any](
+	ctx context.Context, c *Client, key string, options SetOptions, load func(context.Context) (V, error),
+) (V, error) {
 	var value V
 	item, header, err := c.get(ctx, keyPath(key)+"?lease=true")
 	if err == nil {

@@ -117,7 +117,9 @@ func (c *Client) put(ctx context.Context, key string, value []byte, options SetO
 	return err
 }
 
-func (c *Client) do(ctx context.Context, method, path string, header http.Header, body []byte) (http.Header, []byte, error) {
+func (c *Client) do(
+	ctx context.Context, method, path string, header http.Header, body []byte,
+) (http.Header, []byte, error) {
 	request, err := http.NewRequestWithContext(ctx, method, c.base+path, bytes.NewReader(body))
 	if err != nil {
 		return nil, nil, err

@@ -49,7 +49,9 @@ func (p *Pod) tallies() map[string]*backend.Tally {
 
 func (p *Pod) report() report.Report {
 	stats := p.Cache.Stats()
-	r := report.Report{Redis: map[string]report.Failure{}, Subscribed: stats.Channel.Connected, ChannelFailure: classify(stats.Channel.Err)}
+	r := report.Report{
+		Redis: map[string]report.Failure{}, Subscribed: stats.Channel.Connected, ChannelFailure: classify(stats.Channel.Err),
+	}
 	r.Loads = int64(p.OriginLoads.Load())
 	for _, tally := range p.tallies() {
 		r.Hits += tally[backend.Hit].Value() + tally[backend.Stale].Value()

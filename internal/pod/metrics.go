@@ -24,9 +24,12 @@ type metrics struct {
 func newMetrics(p *Pod) *metrics {
 	m := &metrics{
 		pod: p, registry: prometheus.NewRegistry(),
-		backgroundErrors: prometheus.NewCounter(prometheus.CounterOpts{Name: "background_errors_total", Help: "Failures that no caller was told of."}),
+		backgroundErrors: prometheus.NewCounter(prometheus.CounterOpts{
+			Name: "background_errors_total", Help: "Failures that no caller was told of.",
+		}),
 		duration: prometheus.NewHistogramVec(prometheus.HistogramOpts{
-			Name: "request_duration_seconds", Help: "Time to answer an HTTP request, leaving out runs of plain memory hits on the proxy port.",
+			Name:    "request_duration_seconds",
+			Help:    "Time to answer an HTTP request, leaving out runs of plain memory hits on the proxy port.",
 			Buckets: prometheus.ExponentialBuckets(0.0001, 4, 10),
 		}, []string{"port"}),
 	}
@@ -81,7 +84,8 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 		counter("level_hits_total", "Searches that ended at a level.", level.Hits, labels)
 		counter("level_misses_total", "Searches that went past a level.", level.Misses, labels)
 		if planned.Memory == nil {
-			gauge("level_up", "Whether a Redis level answers.", flag[!level.Bypassed && p.redis[planned.Redis.Server.ID].failure.Load() == nil], labels)
+			gauge("level_up", "Whether a Redis level answers.",
+				flag[!level.Bypassed && p.redis[planned.Redis.Server.ID].failure.Load() == nil], labels)
 			continue
 		}
 		counter("level_evictions_total", "Entries evicted to keep a memory level's bounds.", level.Evictions, labels)
@@ -91,9 +95,11 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	}
 	if p.Plan.Channel != nil {
 		gauge("channel_connected", "Whether the pod is connected to its channel.", flag[stats.Channel.Connected], nil)
-		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("channel_silence_seconds", "Age of the last heartbeat that came back through the subscription.", nil, nil),
+		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("channel_silence_seconds",
+			"Age of the last heartbeat that came back through the subscription.", nil, nil),
 			prometheus.GaugeValue, stats.Channel.Silence.Seconds())
-		out <- prometheus.MustNewConstSummary(prometheus.NewDesc("invalidation_delay_seconds", "Time until a message was published and acknowledged.", nil, nil),
+		out <- prometheus.MustNewConstSummary(prometheus.NewDesc("invalidation_delay_seconds",
+			"Time until a message was published and acknowledged.", nil, nil),
 			stats.Channel.Sent, stats.Channel.Waited.Seconds(), nil)
 		gauge("channel_members", "Replicas that receive on the channel.", uint64(stats.Channel.Members), nil)
 	}

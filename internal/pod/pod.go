@@ -33,7 +33,8 @@ const (
 	// shutdownTimeout and the drain fit in the 30 seconds that Kubernetes allows by default.
 	shutdownTimeout = 20 * time.Second
 
-	httpRefusal = "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 1\r\nContent-Type: application/problem+json\r\n\r\n" +
+	httpRefusal = "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 1\r\n" +
+		"Content-Type: application/problem+json\r\n\r\n" +
 		`{"title":"Service Unavailable","status":503,"detail":"the limit on connections is reached"}` + "\n"
 )
 
@@ -140,7 +141,9 @@ func (p *Pod) SetCredentials(bundle *credentials.Bundle) error {
 func (p *Pod) listen(config Config) error {
 	var secure *tls.Config
 	if p.Plan.TLS {
-		secure = &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return p.certificate.Load(), nil }}
+		secure = &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+			return p.certificate.Load(), nil
+		}}
 	}
 	p.Addrs = config.Addrs
 	for _, port := range []struct {

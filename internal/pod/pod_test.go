@@ -43,7 +43,9 @@ func TestAPodWaitsForItsChannelOnlyOnce(t *testing.T) {
 	server.Start()
 	testenv.AwaitReady(t, r.Addrs.Metrics)
 	server.Kill()
-	testenv.Eventually(t, "the outage to show", func() bool { return !reportOf(t, r).Subscribed && len(reportOf(t, r).Redis) == 1 })
+	testenv.Eventually(t, "the outage to show", func() bool {
+		return !reportOf(t, r).Subscribed && len(reportOf(t, r).Redis) == 1
+	})
 	health(r, "/readyz").Expect(t, 200, "ok")
 	r.Call("GET", "/v1/keys/k", "").Expect(t, 404, "")
 	r.Call("DELETE", "/v1/keys/k", "").Expect(t, 503, "unavailable")
@@ -71,11 +73,15 @@ func TestAConnectionPastTheLimitIsRefusedInWords(t *testing.T) {
 	config := podtest.Config(t, testenv.Tier("t", podtest.Alone))
 	config.MaxConnections = 2
 	r := podtest.Run(t, config)
-	for addr, want := range map[string]string{r.Addrs.Proxy: "HTTP/1.1 503", r.Addrs.API: "HTTP/1.1 503", r.Addrs.RESP: "max number of clients"} {
+	for addr, want := range map[string]string{
+		r.Addrs.Proxy: "HTTP/1.1 503", r.Addrs.API: "HTTP/1.1 503", r.Addrs.RESP: "max number of clients",
+	} {
 		first, second := testenv.Dial(t, addr), testenv.Dial(t, addr)
 		testenv.Contains(t, testenv.Raw(t, addr, "PING\r\n"), want)
 		testenv.OK(t, first.Close())
-		testenv.Eventually(t, "a free place", func() bool { return !strings.Contains(testenv.Raw(t, addr, "*x\r\n\r\n"), want) })
+		testenv.Eventually(t, "a free place", func() bool {
+			return !strings.Contains(testenv.Raw(t, addr, "*x\r\n\r\n"), want)
+		})
 		testenv.OK(t, second.Close())
 	}
 }
@@ -84,7 +90,8 @@ func TestEveryDataPortSpeaksTLSAndFollowsRotations(t *testing.T) {
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "page") }))
 	defer origin.Close()
 	first, second := testenv.NewCertificate(t, "first"), testenv.NewCertificate(t, "second")
-	r := podtest.StartFrom(t, testenv.Tier("t", podtest.Alone, "ttl: 1h", "tls: {secretRef: {name: cert}}", "origin: {url: '"+origin.URL+"'}")+
+	r := podtest.StartFrom(t, testenv.Tier("t", podtest.Alone, "ttl: 1h", "tls: {secretRef: {name: cert}}",
+		"origin: {url: '"+origin.URL+"'}")+
 		testenv.Secret("cert", "tls.crt", first.Cert, "tls.key", first.Key))
 	works := func(certificate testenv.Certificate, token string, want bool) {
 		t.Helper()
@@ -93,21 +100,28 @@ func TestEveryDataPortSpeaksTLSAndFollowsRotations(t *testing.T) {
 		for range 3 {
 			testenv.RequestWith(&http.Client{Transport: transport}, "GET", "https://"+r.Addrs.Proxy, "").Expect(t, 200, "page")
 		}
-		testenv.RequestWith(&http.Client{Transport: transport}, "PUT", "https://"+r.Addrs.API+"/v1/keys/k", "v", "Authorization: Bearer "+token).Expect(t, map[bool]int{true: 204, false: 401}[want], "")
-		client := redis.NewClient(&redis.Options{Addr: r.Addrs.RESP, Password: token, TLSConfig: testenv.Trusting(certificate)})
+		testenv.RequestWith(&http.Client{Transport: transport}, "PUT", "https://"+r.Addrs.API+"/v1/keys/k", "v",
+			"Authorization: Bearer "+token).Expect(t, map[bool]int{true: 204, false: 401}[want], "")
+		client := redis.NewClient(&redis.Options{
+			Addr: r.Addrs.RESP, Password: token, TLSConfig: testenv.Trusting(certificate),
+		})
 		defer func() { _ = client.Close() }()
 		testenv.Equal(t, "RESP works with "+token, client.Get(ctx, "k").Val() == "v", want)
 	}
 	works(first, testenv.Token, true)
 	for _, addr := range []string{r.Addrs.Proxy, r.Addrs.API, r.Addrs.RESP} {
-		if answer := testenv.Raw(t, addr, "GET / HTTP/1.0\r\n\r\n"); strings.Contains(answer, "page") || strings.Contains(answer, "-ERR") || strings.Contains(answer, "401") {
+		if answer := testenv.Raw(t, addr, "GET / HTTP/1.0\r\n\r\n"); strings.Contains(answer, "page") ||
+			strings.Contains(answer, "-ERR") || strings.Contains(answer, "401") {
 			t.Errorf("%s answered in plain text: %q", addr, answer)
 		}
 	}
-	testenv.Equal(t, "a bad certificate is refused", r.SetCredentials(&credentials.Bundle{Token: "x", Cert: second.Cert, Key: first.Key}) != nil, true)
-	testenv.OK(t, r.SetCredentials(&credentials.Bundle{Token: "new", Cert: second.Cert, Key: second.Key, Previous: []credentials.Retired{
-		{Token: testenv.Token, Until: time.Now().Add(time.Hour)}, {Token: "ended", Until: time.Now()},
-	}}))
+	testenv.Equal(t, "a bad certificate is refused", r.SetCredentials(&credentials.Bundle{
+		Token: "x", Cert: second.Cert, Key: first.Key,
+	}) != nil, true)
+	testenv.OK(t, r.SetCredentials(&credentials.Bundle{Token: "new", Cert: second.Cert, Key: second.Key,
+		Previous: []credentials.Retired{
+			{Token: testenv.Token, Until: time.Now().Add(time.Hour)}, {Token: "ended", Until: time.Now()},
+		}}))
 	works(second, "new", true)
 	works(second, testenv.Token, true)
 	works(second, "ended", false)
@@ -133,7 +147,8 @@ func exercise(t *testing.T, manifests string) {
 	a.Call("POST", "/v1/leases/k", "", lease).Expect(t, 204, "")
 	a.Call("PUT", "/v1/keys/k?tag=t", "1", lease).Expect(t, 204, "")
 	wait()[0].Expect(t, 200, "1")
-	testenv.Contains(t, testenv.Raw(t, b.Addrs.RESP, "AUTH "+testenv.Token+"\r\nINCR k\r\nGET k\r\nDBSIZE\r\nQUIT\r\n"), ":2\r\n$1\r\n2\r\n:1\r\n")
+	testenv.Contains(t, testenv.Raw(t, b.Addrs.RESP, "AUTH "+testenv.Token+"\r\nINCR k\r\nGET k\r\nDBSIZE\r\nQUIT\r\n"),
+		":2\r\n$1\r\n2\r\n:1\r\n")
 	for _, body := range []string{`{"tags": ["t"]}`, `{"keys": ["k"]}`, `{"all": true}`} {
 		a.Call("PUT", "/v1/keys/k?tag=t&ttl=1h", "v").Expect(t, 204, "")
 		b.Call("GET", "/v1/keys/k", "").Expect(t, 200, "v")
@@ -167,7 +182,8 @@ func TestExternalRedisOverTLSWithTheLeastACL(t *testing.T) {
 				testenv.OK(t, server.Client(t).Do(ctx, leastACL(t)...).Err())
 			}
 			exercise(t, testenv.Tier("t", "type: Composite", fmt.Sprintf(
-				"levels: [{memory: {}}, {redis: {prefix: catalog, external: {mode: %s, addresses: ['%s'], credentialsSecretRef: {name: s}, tls: {caSecretRef: {name: s}}}}}]", mode, entry.Addr))+
+				"levels: [{memory: {}}, {redis: {prefix: catalog, external: {mode: %s, addresses: ['%s'], credentialsSecretRef: "+
+					"{name: s}, tls: {caSecretRef: {name: s}}}}}]", mode, entry.Addr))+
 				testenv.Secret("s", "username", "cachetier\n", "password", "PASSWORD\r\n", "ca.crt", certificate.Cert))
 			for _, server := range servers {
 				for _, denial := range server.Client(t).ACLLog(ctx, 10).Val() {
@@ -179,7 +195,8 @@ func TestExternalRedisOverTLSWithTheLeastACL(t *testing.T) {
 }
 
 func TestAReportSaysWhatIsWrongWithRedis(t *testing.T) {
-	guarded := testenv.StartRedis(t, "--requirepass", "right", "--user", "narrow", "on", ">right", "+@all", "~*", "resetchannels")
+	guarded := testenv.StartRedis(t, "--requirepass", "right", "--user", "narrow", "on", ">right", "+@all", "~*",
+		"resetchannels")
 	secure := testenv.StartRedis(testenv.OverTLS(t, testenv.NewCertificate(t, "unknown")))
 	login := "'], credentialsSecretRef: {name: s}"
 	for _, c := range []struct{ external, user, password, want string }{
@@ -189,9 +206,12 @@ func TestAReportSaysWhatIsWrongWithRedis(t *testing.T) {
 		{secure.Addr + "'], tls: {}", "", "", "TLS handshake"},
 		{testenv.FreeAddr(t) + "']", "", "", "does not answer"},
 	} {
-		r := podtest.Run(t, podtest.Config(t, testenv.Tier("t", "type: Composite", "levels: [{memory: {}}, {redis: {external: {addresses: ['"+c.external+"}}}]")+
+		r := podtest.Run(t, podtest.Config(t, testenv.Tier("t", "type: Composite",
+			"levels: [{memory: {}}, {redis: {external: {addresses: ['"+c.external+"}}}]")+
 			testenv.Secret("s", "username", c.user, "password", c.password)))
-		testenv.Eventually(t, c.want, func() bool { return strings.Contains(fmt.Sprint(reportOf(t, r).ChannelFailure), c.want) })
+		testenv.Eventually(t, c.want, func() bool {
+			return strings.Contains(fmt.Sprint(reportOf(t, r).ChannelFailure), c.want)
+		})
 		r.Stop()
 	}
 }
@@ -199,11 +219,16 @@ func TestAReportSaysWhatIsWrongWithRedis(t *testing.T) {
 func TestIPv6(t *testing.T) {
 	listener, err := net.Listen("tcp", "[::1]:0")
 	testenv.OK(t, err)
-	origin := &httptest.Server{Listener: listener, Config: &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.Host) })}}
+	origin := &httptest.Server{
+		Listener: listener, Config: &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			_, _ = io.WriteString(w, r.Host)
+		})},
+	}
 	origin.Start()
 	defer origin.Close()
 	server := testenv.StartRedis(t, "--bind", "127.0.0.1", "::1")
-	config := podtest.Config(t, testenv.Tier("t", podtest.Composite("[::1]:"+testenv.Port(server.Addr)), "ttl: 1h", "origin: {url: '"+origin.URL+"'}"))
+	config := podtest.Config(t, testenv.Tier("t", podtest.Composite("[::1]:"+testenv.Port(server.Addr)), "ttl: 1h",
+		"origin: {url: '"+origin.URL+"'}"))
 	config.Addrs = pod.Addrs{Proxy: "[::1]:0", API: "[::1]:0", RESP: "[::1]:0", Metrics: "[::1]:0"}
 	r := podtest.Run(t, config)
 	r.Get("/").Expect(t, 200, "[::1]:")
@@ -216,8 +241,10 @@ func TestMetricsCountWhatHappened(t *testing.T) {
 	r.Call("PUT", "/v1/keys/secret-key", "v")
 	r.Call("GET", "/v1/keys/secret-key", "")
 	metrics := health(r, "/metrics").Expect(t, 200, "").Body
-	testenv.Contains(t, metrics, `cachetier_reads_total{outcome="hit",port="api",tier="t"} 1`, `cachetier_reads_total{outcome="miss",port="api",tier="t"} 1`,
-		`cachetier_level_entries{kind="memory",level="0",tier="t"} 1`, `cachetier_level_up{kind="redis",level="1",tier="t"} 1`, `cachetier_channel_connected{tier="t"} 1`)
+	testenv.Contains(t, metrics, `cachetier_reads_total{outcome="hit",port="api",tier="t"} 1`,
+		`cachetier_reads_total{outcome="miss",port="api",tier="t"} 1`,
+		`cachetier_level_entries{kind="memory",level="0",tier="t"} 1`,
+		`cachetier_level_up{kind="redis",level="1",tier="t"} 1`, `cachetier_channel_connected{tier="t"} 1`)
 	testenv.Equal(t, "a key in the metrics", strings.Contains(metrics, "secret-key"), false)
 	testenv.Equal(t, "hit ratio", reportOf(t, r).HitRatio(), "50.0%")
 }

@@ -18,7 +18,8 @@ func traced(provider trace.TracerProvider, port string, next http.Handler) http.
 	tracer := provider.Tracer("cachetier")
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ctx := propagation.TraceContext{}.Extract(r.Context(), propagation.HeaderCarrier(r.Header))
-		ctx, span := tracer.Start(ctx, port, trace.WithSpanKind(trace.SpanKindServer), trace.WithAttributes(attribute.String("http.request.method", r.Method)))
+		ctx, span := tracer.Start(ctx, port, trace.WithSpanKind(trace.SpanKindServer),
+			trace.WithAttributes(attribute.String("http.request.method", r.Method)))
 		defer span.End()
 		next.ServeHTTP(w, r.WithContext(ctx))
 		span.SetAttributes(attribute.StringSlice("http.response.header.cache-status", w.Header()["Cache-Status"]))

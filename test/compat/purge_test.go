@@ -18,7 +18,8 @@ func TestAPurgeByPrefixReachesOlderPodsAndTheirPages(t *testing.T) {
 		} {
 			t.Run(name, func(t *testing.T) {
 				server, origin := testenv.StartRedis(t), startOrigin(t)
-				ours, theirs := startPod(t, current, server, stack, origin.spec()), startPod(t, release, server, stack, origin.spec())
+				ours, theirs := startPod(t, current, server, stack, origin.spec()),
+					startPod(t, release, server, stack, origin.spec())
 				purge := func(pods ...pod) {
 					t.Helper()
 					theirs.page("/a/theirs")

@@ -33,10 +33,12 @@ func TestScore(t *testing.T) {
 	server.Env = []string{"npm_config_protocol=http", "npm_config_port=" + testenv.Port(origin), "npm_config_pidfile=pid"}
 	server.Start()
 	testenv.AwaitPort(t, origin)
-	replica := testenv.StartReplica(t, testenv.Tier("suite", "type: Composite", "levels: [{memory: {}}, {redis: {}}]", "origin: {url: 'http://"+origin+"'}"), "")
+	replica := testenv.StartReplica(t, testenv.Tier("suite", "type: Composite", "levels: [{memory: {}}, {redis: {}}]",
+		"origin: {url: 'http://"+origin+"'}"), "")
 
 	client := exec.Command("node", "--no-warnings", filepath.Join(suite, "cli.mjs"))
-	client.Env, client.Stderr = append(os.Environ(), "npm_config_base=http://"+replica.Proxy, "npm_package_config_id="), os.Stderr
+	client.Env, client.Stderr = append(os.Environ(), "npm_config_base=http://"+replica.Proxy, "npm_package_config_id="),
+		os.Stderr
 	results, err := client.Output()
 	testenv.OK(t, err)
 	scorer := exec.Command("node", "--no-warnings", "score.mjs", suite)

@@ -46,8 +46,9 @@ func Config(t testing.TB, manifests string) pod.Config {
 	const anyPort = "127.0.0.1:0"
 	tier, namespace := set.Tiers[0], set.In(set.Tiers[0].Namespace)
 	config := pod.Config{
-		Addrs: pod.Addrs{Proxy: anyPort, API: anyPort, RESP: anyPort, Metrics: anyPort}, MaxConnections: intake.MaxConnections,
-		Log: slog.New(slog.DiscardHandler),
+		Addrs:          pod.Addrs{Proxy: anyPort, API: anyPort, RESP: anyPort, Metrics: anyPort},
+		MaxConnections: intake.MaxConnections,
+		Log:            slog.New(slog.DiscardHandler),
 	}
 	if config.Plan, err = plan.Resolve(tier, namespace); err == nil {
 		config.Credentials, err = credentials.Gather(&tier.Spec, config.Plan, namespace.Secret)

@@ -51,7 +51,8 @@ func (s *socket) open(c *Conn) bool {
 	}
 	raw, err := plain.SyscallConn()
 	// Without TCP_INQ no read counts as having drained the socket, which is only slower.
-	if err == nil && raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_INQ, 1) }) == nil {
+	askWhatIsLeft := func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_INQ, 1) }
+	if err == nil && raw.Control(askWhatIsLeft) == nil {
 		s.raw = raw
 	}
 	return s.raw != nil
@@ -106,7 +107,8 @@ func (s *socket) sendAtOnce(head, body []byte) int {
 }
 
 func (s *socket) send(p []byte) int {
-	return bytesSent(unix.RawSyscall6(unix.SYS_SENDTO, s.fd, uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), unix.MSG_NOSIGNAL, 0, 0))
+	return bytesSent(unix.RawSyscall6(unix.SYS_SENDTO, s.fd, uintptr(unsafe.Pointer(unsafe.SliceData(p))),
+		uintptr(len(p)), unix.MSG_NOSIGNAL, 0, 0))
 }
 
 func bytesSent(n, _ uintptr, errno syscall.Errno) int {

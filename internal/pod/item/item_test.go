@@ -13,7 +13,8 @@ var version1 = map[string]Item{
 	"\xffCI\x01v\x00\xffCIescaped":  {Body: []byte("\xffCIescaped")},
 	"\xffCI\x01v\x0atext/plainbody": Typed([]byte("body"), "text/plain"),
 	"\xffCI\x01p\xc8\x01\x03\xe8\x07\x01\x04Lang\x01s\x01g\x06A: b\r\nbody": Paged(&Page{
-		Status: 200, Flags: ServesAuthorization | ServesCookie, Age: time.Second, Vary: []string{"Lang"}, Selector: "s", Generation: "g", Head: []byte("A: b\r\n"),
+		Status: 200, Flags: ServesAuthorization | ServesCookie, Age: time.Second, Vary: []string{"Lang"}, Selector: "s",
+		Generation: "g", Head: []byte("A: b\r\n"),
 	}, []byte("body")),
 }
 
@@ -36,7 +37,8 @@ func FuzzCodec(f *testing.F) {
 		}
 		for _, want := range items {
 			stored, _ := Codec{}.Encode(want)
-			if got, err := (Codec{}).Decode(stored); err != nil || !bytes.Equal(got.Body, want.Body) || !reflect.DeepEqual(got.Meta, want.Meta) {
+			if got, err := (Codec{}).Decode(stored); err != nil || !bytes.Equal(got.Body, want.Body) ||
+				!reflect.DeepEqual(got.Meta, want.Meta) {
 				t.Fatalf("%+v came back as %+v, %v", want, got, err)
 			}
 		}

@@ -95,7 +95,8 @@ func parameters(r *http.Request, known []string) (url.Values, error) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(query)) {
 		if !slices.Contains(known, name) {
-			return nil, problem.New(http.StatusBadRequest, "the parameter %q is not known here; this operation takes %q, and a ? in a key is written %%3F", name, known)
+			return nil, problem.New(http.StatusBadRequest,
+				"the parameter %q is not known here; this operation takes %q, and a ? in a key is written %%3F", name, known)
 		}
 	}
 	return query, nil

@@ -27,10 +27,12 @@ func TestAnyKeyKeepsItsValueTypeAndLifetime(t *testing.T) {
 		path := "/v1/keys/" + url.PathEscape(key)
 		a.Call("GET", path, "").Expect(t, 404, "no such key")
 		a.Call("PUT", path+"?ttl=1000s", "of "+key, "Content-Type: text/x-note").Expect(t, 204, "")
-		b.Call("GET", path, "").Expect(t, 200, "of "+key).ExpectHeader(t, "Content-Type", "text/x-note").ExpectHeader(t, "Cache-TTL", "9")
+		b.Call("GET", path, "").Expect(t, 200, "of "+key).ExpectHeader(t, "Content-Type", "text/x-note").
+			ExpectHeader(t, "Cache-TTL", "9")
 		b.Call("HEAD", path, "").Expect(t, 200, "").ExpectHeader(t, "Content-Length", fmt.Sprint(len(key)+3))
 		a.Call("PUT", path, "").Expect(t, 204, "")
-		b.Call("GET", path, "").Expect(t, 200, "").ExpectHeader(t, "Content-Type", "application/octet-stream").ExpectHeader(t, "Cache-TTL", "")
+		b.Call("GET", path, "").Expect(t, 200, "").ExpectHeader(t, "Content-Type", "application/octet-stream").
+			ExpectHeader(t, "Cache-TTL", "")
 		a.Call("DELETE", path, "").Expect(t, 204, "")
 		a.Call("DELETE", path, "").Expect(t, 204, "")
 		b.Call("GET", path, "").Expect(t, 404, "")
@@ -39,7 +41,10 @@ func TestAnyKeyKeepsItsValueTypeAndLifetime(t *testing.T) {
 
 func TestInvalidateByKeyTagAndAll(t *testing.T) {
 	a, b := pair(t, "ttl: 1000s")
-	for body, gone := range map[string]string{`{"keys": ["1"]}`: "1", `{"tags": ["even"], "keys": []}`: "2", `{"tags": ["a b"]}`: "123", `{"all": true}`: "123", `{}`: ""} {
+	for body, gone := range map[string]string{
+		`{"keys": ["1"]}`: "1", `{"tags": ["even"], "keys": []}`: "2", `{"tags": ["a b"]}`: "123", `{"all": true}`: "123",
+		`{}`: "",
+	} {
 		for key, tag := range map[string]string{"1": "odd", "2": "even", "3": "odd"} {
 			a.Call("PUT", "/v1/keys/"+key+"?tag=a+b&tag="+tag, "v").Expect(t, 204, "")
 			b.Call("GET", "/v1/keys/"+key, "").ExpectHeader(t, "Cache-TTL", "9")
@@ -101,10 +106,13 @@ func TestBadInputIsAProblemThatNamesItsCauseAndChangesNothing(t *testing.T) {
 		{"POST", "/v1/invalidate", `{"keys": [""], "tags": ["t"]}`, 400, "1 to 4096"},
 		{"POST", "/v1/invalidate", `{"keys": ["k"], "urls": ["/"]}`, 400, "spec.origin"},
 	} {
-		r.Call(c.method, c.path, c.body).Expect(t, c.status, c.cause).ExpectHeader(t, "Content-Type", "application/problem+json")
+		r.Call(c.method, c.path, c.body).Expect(t, c.status, c.cause).
+			ExpectHeader(t, "Content-Type", "application/problem+json")
 	}
 	for _, route := range keyapi.Routes {
-		for _, authorization := range []string{"Authorization: ", "Authorization: Bearer ", testenv.Bearer + "x", "Authorization: Basic " + testenv.Token} {
+		for _, authorization := range []string{
+			"Authorization: ", "Authorization: Bearer ", testenv.Bearer + "x", "Authorization: Basic " + testenv.Token,
+		} {
 			testenv.Request(route.Method, "http://"+r.Addrs.API+strings.Replace(route.Path, "{key}", "k", 1), "", authorization).
 				Expect(t, 401, "").ExpectHeader(t, "WWW-Authenticate", "Bearer")
 		}

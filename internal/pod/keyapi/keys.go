@@ -56,7 +56,8 @@ func (a *API) get(w http.ResponseWriter, r request) error {
 	if result.TTL > 0 {
 		header.Set("Cache-TTL", seconds(result.TTL))
 	}
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(proxy.IdleTimeout)) // without it, only the bound is lost
+	// If this fails, only the bound is lost.
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(proxy.IdleTimeout))
 	_, _ = w.Write(result.Value.Body)
 	return nil
 }
@@ -92,7 +93,8 @@ func (a *API) lifetime(r request) (time.Duration, error) {
 	}
 	lifetime, err := time.ParseDuration(r.query.Get("ttl"))
 	if err != nil || lifetime <= 0 {
-		return 0, problem.New(http.StatusBadRequest, "ttl must be a positive duration such as 30s or 5m, not %q", r.query.Get("ttl"))
+		return 0, problem.New(http.StatusBadRequest, "ttl must be a positive duration such as 30s or 5m, not %q",
+			r.query.Get("ttl"))
 	}
 	return lifetime, nil
 }

@@ -27,7 +27,8 @@ func New(status int, format string, args ...any) error {
 }
 
 // Unauthorized is a missing or wrong token.
-var Unauthorized = New(http.StatusUnauthorized, "send the tier's token as Authorization: Bearer TOKEN; it is the password in the binding Secret")
+var Unauthorized = New(http.StatusUnauthorized,
+	"send the tier's token as Authorization: Bearer TOKEN; it is the password in the binding Secret")
 
 var statuses = []struct {
 	err    error

@@ -48,7 +48,8 @@ func TestFreshness(t *testing.T) {
 				return
 			}
 			var seconds int
-			_, err := fmt.Sscanf(second.Expect(t, c.status, "response 1.").Header.Get("Cache-Status"), "cachetier; hit; ttl=%d; detail=memory", &seconds)
+			_, err := fmt.Sscanf(second.Expect(t, c.status, "response 1.").Header.Get("Cache-Status"),
+				"cachetier; hit; ttl=%d; detail=memory", &seconds)
 			testenv.OK(t, err)
 			testenv.Equal(t, "minutes left", (seconds+59)/60, c.ttl)
 		})
@@ -60,7 +61,9 @@ func TestAHerdOverAFleetLoadsOnceAndCacheStatusSaysHow(t *testing.T) {
 	o := newOrigin(t, handler)
 	replicas := fleet(t, o)
 	wait := herd(t, 60, replicas[:2], anonymous)
-	testenv.Eventually(t, "a wait for the lease", func() bool { return replicas[0].Cache.Stats().LeaseWaits+replicas[1].Cache.Stats().LeaseWaits == 1 })
+	testenv.Eventually(t, "a wait for the lease", func() bool {
+		return replicas[0].Cache.Stats().LeaseWaits+replicas[1].Cache.Stats().LeaseWaits == 1
+	})
 	close(release)
 	statuses := map[string]int{}
 	for _, response := range wait() {
@@ -145,9 +148,12 @@ func TestVariantsAreBounded(t *testing.T) {
 func TestHeadConditionsAndRangesAreServedFromOneWholeLoad(t *testing.T) {
 	const modified = "Mon, 01 Jan 2024 00:00:00 GMT"
 	r, o := alone(t, answering(200, fresh, `ETag: "v1"`, "Last-Modified: "+modified, "Content-Encoding: br"))
-	r.Get("/", "Range: bytes=0-3", `If-None-Match: "v0"`).Expect(t, 206, "resp").ExpectHeader(t, "Content-Range", "bytes 0-3/11")
-	testenv.Equal(t, "narrowing headers at the origin", o.last.Load().Header.Get("Range")+o.last.Load().Header.Get("If-None-Match"), "")
-	testenv.Equal(t, "HEAD body", send(r, http.MethodHead, "/").Expect(t, 200, "").ExpectHeader(t, "Content-Length", "11").Body, "")
+	r.Get("/", "Range: bytes=0-3", `If-None-Match: "v0"`).Expect(t, 206, "resp").
+		ExpectHeader(t, "Content-Range", "bytes 0-3/11")
+	testenv.Equal(t, "narrowing headers at the origin",
+		o.last.Load().Header.Get("Range")+o.last.Load().Header.Get("If-None-Match"), "")
+	testenv.Equal(t, "HEAD body", send(r, http.MethodHead, "/").Expect(t, 200, "").
+		ExpectHeader(t, "Content-Length", "11").Body, "")
 	r.Get("/").Expect(t, 200, "response 1.").ExpectHeader(t, "Content-Encoding", "br")
 	r.Get("/", `If-None-Match: "v0", W/"v1"`).Expect(t, 304, "").ExpectHeader(t, "ETag", `"v1"`)
 	r.Get("/", "If-Modified-Since: "+modified).Expect(t, 304, "")
@@ -194,13 +200,16 @@ func TestA304ThatSetsACookieIsForItsOwnClientOnly(t *testing.T) {
 }
 
 func TestStaleWhileRevalidate(t *testing.T) {
-	for directives, spec := range map[string]string{", stale-while-revalidate=600": "herd: {}", "": "herd: {staleWhileRevalidate: 10m}"} {
+	for directives, spec := range map[string]string{
+		", stale-while-revalidate=600": "herd: {}", "": "herd: {staleWhileRevalidate: 10m}",
+	} {
 		r, o := alone(t, expired(directives), spec)
 		r.Get("/")
 		handler, release := held(answering(200, fresh))
 		o.serve(handler)
 		for range 3 {
-			r.Get("/").Expect(t, 200, "response 1.").ExpectHeader(t, "Cache-Status", "hit; ttl=-").ExpectHeader(t, "Cache-Status", "memory-stale")
+			r.Get("/").Expect(t, 200, "response 1.").ExpectHeader(t, "Cache-Status", "hit; ttl=-").
+				ExpectHeader(t, "Cache-Status", "memory-stale")
 		}
 		close(release)
 		testenv.Eventually(t, "the new page", func() bool { return r.Get("/").Body == "response 2." })

@@ -12,7 +12,9 @@ import (
 )
 
 // failOverSixReplicas has a herd wait on all of them, and lets the origin answer each load only then.
-func failOverSixReplicas(t *testing.T, failure http.HandlerFunc, headers func(int) []string) ([]testenv.Response, *origin) {
+func failOverSixReplicas(
+	t *testing.T, failure http.HandlerFunc, headers func(int) []string,
+) ([]testenv.Response, *origin) {
 	handler, release := held(failure)
 	o := newOrigin(t, handler)
 	pods := replicas(t, 6, podtest.Composite(testenv.StartRedis(t).Addr), o.spec())

@@ -65,8 +65,12 @@ func FuzzAPrivateResponseIsNeverStorable(f *testing.F) {
 	f.Add(`max-age="60", x="a,b"`, "max-age=5", "Sun, 06 Nov 1994 08:49:37 GMT", "1")
 	p := resource{Proxy: &Proxy{Backend: &backend.Backend{Plan: &plan.Plan{TTL: time.Hour}}}}
 	f.Fuzz(func(t *testing.T, control, targeted, date, age string) {
-		header := http.Header{"Cache-Control": {control, "private"}, "Cdn-Cache-Control": {targeted}, "Expires": {date}, "Date": {date}, "Age": {age}}
-		if v := p.judge(http.StatusOK, header, time.Now(), time.Now()); v.storable(0) || v.lifetime < 0 || v.age < -time.Second {
+		header := http.Header{
+			"Cache-Control": {control, "private"}, "Cdn-Cache-Control": {targeted}, "Expires": {date}, "Date": {date},
+			"Age": {age},
+		}
+		if v := p.judge(http.StatusOK, header, time.Now(), time.Now()); v.storable(0) || v.lifetime < 0 ||
+			v.age < -time.Second {
 			t.Fatalf("%+v", v)
 		}
 	})

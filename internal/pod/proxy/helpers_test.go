@@ -51,7 +51,9 @@ func (o *origin) saw(t *testing.T, requests int) {
 
 func (o *origin) await(t *testing.T, requests int) {
 	t.Helper()
-	testenv.Eventually(t, fmt.Sprint(requests, " requests at the origin"), func() bool { return int(o.requests.Load()) == requests })
+	testenv.Eventually(t, fmt.Sprint(requests, " requests at the origin"), func() bool {
+		return int(o.requests.Load()) == requests
+	})
 }
 
 // answering replies "response N." to the Nth request.
@@ -157,7 +159,9 @@ func expectRest(t *testing.T, body io.Reader, want string) {
 
 // herd sends n requests over the replicas, and returns once all of them wait.
 func herd(t *testing.T, n int, replicas []podtest.Replica, headers func(i int) []string) func() []testenv.Response {
-	wait := testenv.Concurrently(n, func(i int) testenv.Response { return replicas[i%len(replicas)].Get("/", headers(i)...) })
+	wait := testenv.Concurrently(n, func(i int) testenv.Response {
+		return replicas[i%len(replicas)].Get("/", headers(i)...)
+	})
 	podtest.AwaitWaiters(t, n, replicas...)
 	return wait
 }

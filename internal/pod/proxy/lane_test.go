@@ -44,7 +44,8 @@ func TestAConnectionKeepsItsOrderAsItEntersAndLeavesTheLane(t *testing.T) {
 		w.Header().Set("Cache-Control", "max-age=60")
 		w.Header().Set("Vary", "Lang")
 		body, _ := io.ReadAll(r.Body)
-		fmt.Fprintf(w, "%s %s %s%s%s%s.", r.Method, r.URL, body, r.Header.Get("Lang"), r.Header.Get("Cookie"), r.Header.Get("Authorization"))
+		fmt.Fprintf(w, "%s %s %s%s%s%s.", r.Method, r.URL, body, r.Header.Get("Lang"), r.Header.Get("Cookie"),
+			r.Header.Get("Authorization"))
 	})
 	hit := "GET /a HTTP/1.1\r\nHost: x\r\n\r\n"
 	steps := [][2]string{

@@ -38,7 +38,7 @@ func TestWhatMayNotBeSharedGoesToNoOtherWaiter(t *testing.T) {
 			replicas := fleet(t, o)
 			wait := herd(t, callers, replicas, func(i int) []string { return []string{fmt.Sprint(c.request, ": user", i)} })
 			testenv.Eventually(t, "waits for the lease", func() bool {
-				return replicas[0].Cache.Stats().LeaseWaits+replicas[1].Cache.Stats().LeaseWaits+replicas[2].Cache.Stats().LeaseWaits == 2
+				return leaseWaits(replicas) == 2
 			})
 			release <- struct{}{}
 			o.await(t, callers) // all at the origin at once, not one after another
@@ -109,18 +109,22 @@ func TestARequestReachesOnlyTheOriginBelowItsBasePath(t *testing.T) {
 	r := podtest.Start(t, podtest.Alone, "origin: {url: '"+o.URL+"/base/'}")
 	elsewhere := strings.TrimPrefix(other.URL, "http://")
 	for target, want := range map[string]string{
-		"/a/../../../b?c=../d;e": "/base/b?c=../d;e", "/%2e%2E/.%2e/b": "/base/b", "/a/./b/..": "/base/a/", "/a%2Fb": "/base/a%2Fb",
-		"//" + elsewhere + "/x": "/base//" + elsewhere + "/x", other.URL + "/y": "/base/y", "/@" + elsewhere: "/base/@" + elsewhere,
-		"/..%2fb": "", "/..;/b": "", `/a\..\..\b`: "", "/a/%5c../b": "", "mailto:x": "",
+		"/a/../../../b?c=../d;e": "/base/b?c=../d;e", "/%2e%2E/.%2e/b": "/base/b", "/a/./b/..": "/base/a/",
+		"/a%2Fb":                "/base/a%2Fb",
+		"//" + elsewhere + "/x": "/base//" + elsewhere + "/x", other.URL + "/y": "/base/y",
+		"/@" + elsewhere: "/base/@" + elsewhere,
+		"/..%2fb":        "", "/..;/b": "", `/a\..\..\b`: "", "/a/%5c../b": "", "mailto:x": "",
 	} {
 		for _, method := range []string{"GET", "POST"} {
 			o.last.Store(&http.Request{Host: strings.TrimPrefix(o.URL, "http://")})
-			answer := testenv.Raw(t, r.Addrs.Proxy, method+" "+target+" HTTP/1.1\r\nHost: "+elsewhere+"\r\nConnection: close\r\n\r\n")
+			answer := testenv.Raw(t, r.Addrs.Proxy, method+" "+target+" HTTP/1.1\r\nHost: "+
+				elsewhere+"\r\nConnection: close\r\n\r\n")
 			testenv.Contains(t, answer, map[bool]string{true: "HTTP/1.1 400", false: "HTTP/1.1 200"}[want == ""])
 			testenv.Equal(t, method+" "+target, "http://"+o.last.Load().Host+o.last.Load().RequestURI, o.URL+want)
 		}
 	}
-	testenv.Contains(t, testenv.Raw(t, r.Addrs.Proxy, "CONNECT "+elsewhere+" HTTP/1.1\r\nHost: x\r\nConnection: close\r\n\r\n"), "HTTP/1.1 501")
+	testenv.Contains(t, testenv.Raw(t, r.Addrs.Proxy,
+		"CONNECT "+elsewhere+" HTTP/1.1\r\nHost: x\r\nConnection: close\r\n\r\n"), "HTTP/1.1 501")
 	o.serve(answering(302, "Location: "+other.URL))
 	r.Get("/redirect").Expect(t, 302, "").ExpectHeader(t, "Location", other.URL)
 	other.saw(t, 0)
@@ -129,7 +133,8 @@ func TestARequestReachesOnlyTheOriginBelowItsBasePath(t *testing.T) {
 func TestNeitherTheTokenNorForwardingHeadersReachTheOrigin(t *testing.T) {
 	r, o := alone(t, byLanguage)
 	for _, method := range []string{"GET", "POST"} {
-		send(r, method, "/", testenv.Bearer, "X-Forwarded-Host: evil", "Forwarded: host=evil", "X-Original-URL: /evil", "X_Forwarded_Proto: evil",
+		send(r, method, "/", testenv.Bearer, "X-Forwarded-Host: evil", "Forwarded: host=evil", "X-Original-URL: /evil",
+			"X_Forwarded_Proto: evil",
 			"X-Forwarded-For: evil", "X-HTTP-Method-Override: evil", "Connection: X-Hop", "X-Hop: evil").Expect(t, 200, "")
 		if seen := fmt.Sprint(o.last.Load().Header); strings.Contains(seen, "evil") || strings.Contains(seen, testenv.Token) {
 			t.Fatalf("%s: the origin saw %s", method, seen)
@@ -141,7 +146,9 @@ func TestNeitherTheTokenNorForwardingHeadersReachTheOrigin(t *testing.T) {
 }
 
 func TestATruncatedBodyIsNeverStored(t *testing.T) {
-	for _, framing := range []string{"Content-Length: 100\r\n\r\nhalf", "Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n"} {
+	for _, framing := range []string{
+		"Content-Length: 100\r\n\r\nhalf", "Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n",
+	} {
 		r, o := alone(t, func(w http.ResponseWriter, _ *http.Request) {
 			conn, _, _ := http.NewResponseController(w).Hijack()
 			_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\n"+fresh+"\r\n"+framing)

@@ -51,7 +51,9 @@ func TestEachHostAndSchemeHasItsOwnPages(t *testing.T) {
 
 func TestOnlyATrustedPeerSaysWhereARequestCameFrom(t *testing.T) {
 	o := newOrigin(t, describing(fresh))
-	claims := []string{"Host: shop.example", https, "X-Forwarded-For: 192.0.2.1", "X-Forwarded-Host: e", "Forwarded: host=e"}
+	claims := []string{
+		"Host: shop.example", https, "X-Forwarded-For: 192.0.2.1", "X-Forwarded-Host: e", "Forwarded: host=e",
+	}
 	for fields, want := range map[string]struct{ scheme, chain string }{
 		loopback: {"https", "192.0.2.1, 127.0.0.1"}, "trustedProxies: [10.0.0.0/8]": {"http", "127.0.0.1"},
 	} {

@@ -23,8 +23,11 @@ func BenchmarkALargeFile(b *testing.B) {
 	file := &largeFile{size: *fileMiB << 20}
 	o, server := newOrigin(b, file.ServeHTTP), testenv.StartRedis(b)
 	b.Setenv("GOMEMLIMIT", softLimit)
-	manifest := testenv.Tier("t", "type: Composite, levels: [{memory: {maxSize: 32Mi}}, {redis: {}}]", o.spec("sliceSize: 1Mi"))
-	pods := []*testenv.Replica{testenv.StartReplica(b, manifest, server.Addr), testenv.StartReplica(b, manifest, server.Addr)}
+	manifest := testenv.Tier("t", "type: Composite, levels: [{memory: {maxSize: 32Mi}}, {redis: {}}]",
+		o.spec("sliceSize: 1Mi"))
+	pods := []*testenv.Replica{
+		testenv.StartReplica(b, manifest, server.Addr), testenv.StartReplica(b, manifest, server.Addr),
+	}
 	for b.Loop() {
 		for _, err := range testenv.Concurrently(4, func(i int) error { return file.download(pods[i%2].Proxy) })() {
 			testenv.OK(b, err)

@@ -76,7 +76,8 @@ const slice = 64 << 10
 
 func sliced(t *testing.T, file *largeFile) ([]podtest.Replica, *origin) {
 	o := newOrigin(t, file.ServeHTTP)
-	return replicas(t, 2, podtest.Composite(testenv.StartRedis(t).Addr), "maxValueSize: 128Ki", o.spec("sliceSize: 64Ki")), o
+	return replicas(t, 2, podtest.Composite(testenv.StartRedis(t).Addr), "maxValueSize: 128Ki",
+		o.spec("sliceSize: 64Ki")), o
 }
 
 func TestEachSliceIsLoadedOnceForTheTier(t *testing.T) {

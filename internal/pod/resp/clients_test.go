@@ -23,7 +23,8 @@ func TestRealClientsWorkWithTheirDefaults(t *testing.T) {
 		ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
 		defer cancel()
 		command := exec.CommandContext(ctx, argv[0], argv[1:]...)
-		command.Stdin, command.Env = strings.NewReader(stdin), append(os.Environ(), "NODE_PATH="+filepath.Join(testenv.Tools(t), "node/node_modules"))
+		command.Stdin, command.Env = strings.NewReader(stdin),
+			append(os.Environ(), "NODE_PATH="+filepath.Join(testenv.Tools(t), "node/node_modules"))
 		out, err := command.CombinedOutput()
 		if err != nil {
 			t.Fatalf("%v (`make test` installs the clients)\n%s", err, out)
@@ -32,7 +33,8 @@ func TestRealClientsWorkWithTheirDefaults(t *testing.T) {
 	}
 	t.Run("redis-cli", func(t *testing.T) {
 		for _, protocol := range []string{"-2", "-3"} {
-			out := run(t, "SET k 41 EX 600\nINCR k\nMGET k absent\nCOMMAND COUNT\nINFO server\n", "redis-cli", "--no-auth-warning", protocol, "-u", url)
+			out := run(t, "SET k 41 EX 600\nINCR k\nMGET k absent\nCOMMAND COUNT\nINFO server\n", "redis-cli",
+				"--no-auth-warning", protocol, "-u", url)
 			testenv.Contains(t, out, "OK\n42\n42\n\n", "redis_version:")
 		}
 	})
@@ -40,7 +42,9 @@ func TestRealClientsWorkWithTheirDefaults(t *testing.T) {
 		{"node", "testdata/clients.cjs", "ioredis"}, {"node", "testdata/clients.cjs", "redis"},
 		{"/usr/bin/python3", "testdata/clients.py", "redis"}, {"/usr/bin/python3", "testdata/clients.py", "django"},
 	} {
-		t.Run(filepath.Base(script[0])+" "+script[2], func(t *testing.T) { testenv.Equal(t, "output", run(t, "", append(script, url)...), "done\n") })
+		t.Run(filepath.Base(script[0])+" "+script[2], func(t *testing.T) {
+			testenv.Equal(t, "output", run(t, "", append(script, url)...), "done\n")
+		})
 	}
 	t.Run("go-redis", func(t *testing.T) {
 		ctx := context.Background()

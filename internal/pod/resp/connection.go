@@ -60,7 +60,8 @@ func (c *session) hello(args [][]byte) reply {
 		}
 	}
 	if !c.authenticated {
-		return failure("NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> " +
+		return failure("NOAUTH HELLO must be called with the client already authenticated, " +
+			"otherwise the HELLO AUTH <user> <pass> " +
 			"option can be used to authenticate the client and select the RESP protocol version at the same time")
 	}
 	c.protocol = int(protocol)
@@ -169,11 +170,13 @@ func (c *session) info(args [][]byte) reply {
 	}
 	var text []string
 	for _, section := range [][2]string{
-		{"Server", fmt.Sprintf("redis_version:%s\r\nredis_mode:standalone\r\nserver_name:cachetier\r\nuptime_in_seconds:%d", redisVersion, time.Since(c.started)/time.Second)},
+		{"Server", fmt.Sprintf("redis_version:%s\r\nredis_mode:standalone\r\nserver_name:cachetier\r\nuptime_in_seconds:%d",
+			redisVersion, time.Since(c.started)/time.Second)},
 		{"Clients", fmt.Sprintf("connected_clients:%d", len(c.listener.Open()))},
 		{"Memory", fmt.Sprintf("used_memory:%d\r\nmaxmemory:%d", used, c.Plan.MemoryBytes())},
 		{"Persistence", "loading:0"},
-		{"Stats", fmt.Sprintf("keyspace_hits:%d\r\nkeyspace_misses:%d", c.RESPReads[backend.Hit].Value(), c.RESPReads[backend.Miss].Value())},
+		{"Stats", fmt.Sprintf("keyspace_hits:%d\r\nkeyspace_misses:%d", c.RESPReads[backend.Hit].Value(),
+			c.RESPReads[backend.Miss].Value())},
 		{"Replication", "role:master"},
 		{"Cluster", "cluster_enabled:0"},
 	} {

@@ -28,7 +28,8 @@ func (g *generator) key() string {
 }
 
 func (g *generator) value() string {
-	return g.pick("v", "", "1", "41", "-7", "007", " 1", "9223372036854775807", "-9223372036854775808", "\xffCT\x01", "\xffCI\x01v\x00", "a\r\nb")
+	return g.pick("v", "", "1", "41", "-7", "007", " 1", "9223372036854775807", "-9223372036854775808", "\xffCT\x01",
+		"\xffCI\x01v\x00", "a\r\nb")
 }
 
 func (g *generator) time(option string) string {
@@ -55,13 +56,16 @@ func (g *generator) options(choices ...string) (args []string) {
 }
 
 func (g *generator) command() []string {
-	name := g.pick("GET", "get", "SET", "SET", "SET", "SET", "SETEX", "PSETEX", "SETNX", "MGET", "MSET", "GETEX", "GETDEL", "DEL", "UNLINK", "EXISTS", "TYPE",
-		"EXPIRE", "PEXPIRE", "EXPIREAT", "PEXPIREAT", "TTL", "PTTL", "EXPIRETIME", "PEXPIRETIME", "PERSIST", "INCR", "DECR", "INCRBY", "DECRBY", "INCRBYFLOAT",
+	name := g.pick("GET", "get", "SET", "SET", "SET", "SET", "SETEX", "PSETEX", "SETNX", "MGET", "MSET", "GETEX",
+		"GETDEL", "DEL", "UNLINK", "EXISTS", "TYPE",
+		"EXPIRE", "PEXPIRE", "EXPIREAT", "PEXPIREAT", "TTL", "PTTL", "EXPIRETIME", "PEXPIRETIME", "PERSIST", "INCR", "DECR",
+		"INCRBY", "DECRBY", "INCRBYFLOAT",
 		"ECHO", "PING", "SELECT", "NOSUCH")
 	args := []string{name, g.key()}
 	switch name {
 	case "SET":
-		args = append(append(args, g.value()), g.options("NX", "XX", "GET", "KEEPTTL", "EX", "px", "EXAT", "PXAT", "PERSIST")...)
+		args = append(append(args, g.value()), g.options("NX", "XX", "GET", "KEEPTTL", "EX", "px", "EXAT", "PXAT",
+			"PERSIST")...)
 	case "GETEX":
 		args = append(args, g.options("EX", "px", "EXAT", "PXAT", "PERSIST", "NX")...)
 	case "SETEX", "PSETEX":
@@ -72,7 +76,8 @@ func (g *generator) command() []string {
 		args = append(args, g.value())
 	case "INCRBYFLOAT":
 		// Only on x86 is Redis's long double the shape that we compute in.
-		args = append(args, g.pick("1.5", "-2e3", "x", "inf", "", map[bool]string{true: "0.1", false: "0.25"}[runtime.GOARCH == "amd64"]))
+		args = append(args, g.pick("1.5", "-2e3", "x", "inf", "",
+			map[bool]string{true: "0.1", false: "0.25"}[runtime.GOARCH == "amd64"]))
 	case "MSET":
 		args = append(args, g.value(), g.key(), g.value())
 	case "MGET", "DEL", "UNLINK", "EXISTS":
@@ -131,7 +136,8 @@ func TestRepliesMatchRedis(t *testing.T) {
 					batch = [][]string{{g.pick("DBSIZE", "DBSIZE", "EXEC", "DISCARD", "FLUSHDB")}}
 				case 5:
 					pattern := g.pick("*", "a*", `a\*`, "?", "[a-b]", "[^a]*", "*x*", "[", "\xff*", "")
-					testenv.Equal(t, "SCAN "+pattern, fmt.Sprintf("%q", scanAll(w, pattern)), fmt.Sprintf("%q", scanAll(reference, pattern)))
+					testenv.Equal(t, "SCAN "+pattern, fmt.Sprintf("%q", scanAll(w, pattern)),
+						fmt.Sprintf("%q", scanAll(reference, pattern)))
 				}
 				for _, args := range batch {
 					w.send(args...)
@@ -152,8 +158,10 @@ func TestLoggingInMatchesRedis(t *testing.T) {
 	replicas, _ := composites(t, 1)
 	ours, reference := dial(t, replicas[0].Addrs.RESP), dial(t, testenv.StartRedis(t, "--requirepass", testenv.Token).Addr)
 	for _, line := range []string{
-		"GET k", "GET", "PING", "MULTI", "HELLO 3", "HELLO 4", "HELLO x", "HELLO 3 AUTH default wrong", "HELLO 3 AUTH default", "AUTH wrong", "AUTH other " + testenv.Token, "AUTH a b c", "GET k",
-		"AUTH default " + testenv.Token, "AUTH wrong", "GET k", "CLIENT GETNAME", "CLIENT SETNAME app", "CLIENT GETNAME", "CLIENT SETNAME", "MULTI", "MULTI", "EXEC", "FLUSHDB NOW", "SCAN x", "SCAN 0 COUNT 0", "QUIT",
+		"GET k", "GET", "PING", "MULTI", "HELLO 3", "HELLO 4", "HELLO x", "HELLO 3 AUTH default wrong",
+		"HELLO 3 AUTH default", "AUTH wrong", "AUTH other " + testenv.Token, "AUTH a b c", "GET k",
+		"AUTH default " + testenv.Token, "AUTH wrong", "GET k", "CLIENT GETNAME", "CLIENT SETNAME app", "CLIENT GETNAME",
+		"CLIENT SETNAME", "MULTI", "MULTI", "EXEC", "FLUSHDB NOW", "SCAN x", "SCAN 0 COUNT 0", "QUIT",
 	} {
 		testenv.Equal(t, line, ours.do(strings.Fields(line)...), reference.do(strings.Fields(line)...))
 	}

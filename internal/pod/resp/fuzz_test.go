@@ -31,7 +31,8 @@ func FuzzReaderKeepsItsLimits(f *testing.F) {
 			out := bufio.NewWriter(&framed)
 			command.write(out, 2)
 			_ = out.Flush()
-			if again, err := read(framed.Bytes()).command(context.Background(), beforeAuth); err != nil || !slices.EqualFunc(args, again, bytes.Equal) {
+			if again, err := read(framed.Bytes()).command(context.Background(), beforeAuth); err != nil ||
+				!slices.EqualFunc(args, again, bytes.Equal) {
 				t.Fatalf("%q came back as %q, %v", args, again, err)
 			}
 		}

@@ -90,7 +90,8 @@ func composites(t *testing.T, n int, spec ...string) ([]podtest.Replica, *testen
 
 func memories(t *testing.T, n int, spec ...string) []podtest.Replica {
 	manifests := testenv.Tier("t", append(spec, "type: Memory", "invalidation: {channelRef: {name: c}}")...) +
-		"{apiVersion: cachetier.dev/v1alpha1, kind: InvalidationChannel, metadata: {name: c}, spec: {redis: " + podtest.External(testenv.StartRedis(t).Addr) + "}}"
+		"{apiVersion: cachetier.dev/v1alpha1, kind: InvalidationChannel, metadata: {name: c}, spec: {redis: " +
+		podtest.External(testenv.StartRedis(t).Addr) + "}}"
 	replicas := make([]podtest.Replica, n)
 	for i := range replicas {
 		replicas[i] = podtest.StartFrom(t, manifests)

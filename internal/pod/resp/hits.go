@@ -56,7 +56,8 @@ func plainGet(data []byte) (key []byte, size int) {
 		length = length*10 + int(data[at]-'0')
 	}
 	end := at + 2 + length
-	if length == 0 || length > item.MaxKeySize || len(data) < end+2 || string(data[at:at+2]) != "\r\n" || string(data[end:end+2]) != "\r\n" {
+	if length == 0 || length > item.MaxKeySize || len(data) < end+2 || string(data[at:at+2]) != "\r\n" ||
+		string(data[end:end+2]) != "\r\n" {
 		return nil, 0
 	}
 	return data[at+2 : end], end + 2

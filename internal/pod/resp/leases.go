@@ -39,7 +39,8 @@ func (c *session) leaseSet(args [][]byte) reply {
 	} else if lifetime < 0 {
 		return c.leaseRelease(args)
 	}
-	return outcome("lease.set", c.Cache.Leases().Fill(c.ctx, engineKey(args[1]), string(args[2]), valueOf(args[3]), cmp.Or(lifetime, c.Plan.TTL)))
+	return outcome("lease.set", c.Cache.Leases().Fill(c.ctx, engineKey(args[1]), string(args[2]), valueOf(args[3]),
+		cmp.Or(lifetime, c.Plan.TTL)))
 }
 
 func (c *session) leaseRenew(args [][]byte) reply {

@@ -53,7 +53,8 @@ func TestATierWithNoRedisLevelRefusesWhatItCannotMakeAtomic(t *testing.T) {
 }
 
 func TestOnAClusterOnlyDELSpansSlots(t *testing.T) {
-	w := login(t, podtest.Start(t, "type: Redis", "redis: {external: {mode: Cluster, addresses: ['"+testenv.StartCluster(t).Addrs()[0]+"']}}"))
+	w := login(t, podtest.Start(t, "type: Redis",
+		"redis: {external: {mode: Cluster, addresses: ['"+testenv.StartCluster(t).Addrs()[0]+"']}}"))
 	w.expect("different Cluster slots", "MSET", "a", "1", "b", "2")
 	w.expect(":1", "INCR", "a")
 	w.expect("+OK", "MSET", "{u}b", "1", "{u}c", "2")
@@ -155,9 +156,13 @@ func TestUnderImplicitLeases300UnmodifiedClientsComputeOnce(t *testing.T) {
 		return strings.Count(replies, null)
 	}
 	for _, replicas := range [][]podtest.Replica{withRedis, memories(t, 3, spec)} {
-		testenv.Equal(t, "clients that compute", computing(func(i int) *wire { return login(t, replicas[i%3]) }, func() { podtest.AwaitWaiters(t, clients-1, replicas...) }), 1)
+		testenv.Equal(t, "clients that compute", computing(func(i int) *wire {
+			return login(t, replicas[i%3])
+		}, func() { podtest.AwaitWaiters(t, clients-1, replicas...) }), 1)
 	}
-	testenv.Equal(t, "clients that compute on plain Redis", computing(func(int) *wire { return dial(t, plain.Addr) }, func() {
+	testenv.Equal(t, "clients that compute on plain Redis", computing(func(int) *wire {
+		return dial(t, plain.Addr)
+	}, func() {
 		admin := plain.Client(t)
 		testenv.Eventually(t, "every GET", func() bool {
 			return strings.Count(admin.ClientList(context.Background()).Val(), " cmd=get ") == clients

@@ -42,7 +42,9 @@ type session struct {
 }
 
 func newSession(s *Server, conn *intake.Conn) *session {
-	c := &session{Server: s, ctx: s.life, conn: conn, id: s.lastID.Add(1), protocol: 2, authenticated: s.Open(), connected: time.Now()}
+	c := &session{
+		Server: s, ctx: s.life, conn: conn, id: s.lastID.Add(1), protocol: 2, authenticated: s.Open(), connected: time.Now(),
+	}
 	c.in, c.out = newReader(c, s.Budget), bufio.NewWriterSize(c, writeBufferSize)
 	return c
 }
@@ -58,7 +60,9 @@ func (c *session) run() {
 	if c.conn.Handshake(c.ctx, authTimeout) != nil {
 		return
 	}
-	afterAuth := limits{arguments: maxArguments, argumentSize: max(c.Plan.MaxValueSize, 2*item.MaxKeySize), total: c.Plan.BufferBytes() / 2}
+	afterAuth := limits{
+		arguments: maxArguments, argumentSize: max(c.Plan.MaxValueSize, 2*item.MaxKeySize), total: c.Plan.BufferBytes() / 2,
+	}
 	for !c.closing {
 		if c.transaction == nil {
 			c.in.forget()
@@ -100,7 +104,8 @@ func (c *session) Read(p []byte) (int, error) {
 			c.lastIdle = c.deadlinesSet
 		}
 		// A client may idle for good, as with Redis, but not before AUTH or with memory in hand.
-		if !c.authenticated && time.Since(c.connected) > authTimeout || c.deadlinesSet.Sub(c.lastIdle) > intake.TransferTimeout {
+		if !c.authenticated && time.Since(c.connected) > authTimeout ||
+			c.deadlinesSet.Sub(c.lastIdle) > intake.TransferTimeout {
 			return 0, os.ErrDeadlineExceeded
 		}
 		if c.stopping.Load() && !holding && c.transaction == nil && c.in.in.Buffered() == 0 {

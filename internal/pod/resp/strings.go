@@ -61,7 +61,8 @@ type options struct {
 }
 
 var expiryForms = map[string]timeForm{
-	"ex": {time.Second, false}, "px": {time.Millisecond, false}, "exat": {time.Second, true}, "pxat": {time.Millisecond, true},
+	"ex": {time.Second, false}, "px": {time.Millisecond, false},
+	"exat": {time.Second, true}, "pxat": {time.Millisecond, true},
 }
 
 // parseOptions lets an option repeat, but not contradict another.

@@ -146,7 +146,8 @@ func (r *resolver) stackOf(tier *v1alpha1.CacheTier) (stack, error) {
 		}
 	}
 	if len(s.levels) > maxLevels {
-		return stack{}, Problemf(ReasonInvalidReference, "CacheTier %q resolves to %d levels, and the limit is %d", tier.Name, len(s.levels), maxLevels)
+		return stack{}, Problemf(ReasonInvalidReference, "CacheTier %q resolves to %d levels, and the limit is %d",
+			tier.Name, len(s.levels), maxLevels)
 	}
 	s.channelRef = cmp.Or(tier.Spec.Invalidation.ChannelRef, s.channelRef)
 	r.resolved[tier.Name] = s
@@ -163,7 +164,8 @@ func (r *resolver) referenced(name, byKind, byName string) (stack, error) {
 	}
 	tier := r.Tier(name)
 	if tier == nil {
-		return stack{}, Problemf(ReasonTierNotFound, "CacheTier %q, which %s %q refers to, is not in namespace %q; create it or change the tierRef",
+		return stack{}, Problemf(ReasonTierNotFound,
+			"CacheTier %q, which %s %q refers to, is not in namespace %q; create it or change the tierRef",
 			name, byKind, byName, r.namespace)
 	}
 	return r.stackOf(tier)
@@ -177,7 +179,8 @@ func (r *resolver) channelOf(tier *v1alpha1.CacheTier, s stack) (*Channel, error
 	case s.channelRef != nil:
 		declared := r.Channel(s.channelRef.Name)
 		if declared == nil {
-			return nil, Problemf(ReasonChannelNotFound, "InvalidationChannel %q is not in namespace %q; create it or change the channelRef", s.channelRef.Name, r.namespace)
+			return nil, Problemf(ReasonChannelNotFound,
+				"InvalidationChannel %q is not in namespace %q; create it or change the channelRef", s.channelRef.Name, r.namespace)
 		}
 		return r.declaredChannel(declared)
 	case shared != nil:
@@ -208,7 +211,8 @@ func (r *resolver) declaredChannel(declared *v1alpha1.InvalidationChannel) (*Cha
 			return nil, err
 		}
 		if s.deepestRedis() == nil {
-			return nil, Problemf(ReasonInvalidReference, "CacheTier %q has no Redis level for %s %q to use; refer to one that has, or remove the tierRef",
+			return nil, Problemf(ReasonInvalidReference,
+				"CacheTier %q has no Redis level for %s %q to use; refer to one that has, or remove the tierRef",
 				redis.TierRef.Name, kind, declared.Name)
 		}
 		c.Server = s.deepestRedis().Server
@@ -239,7 +243,8 @@ func redisOf(tier *v1alpha1.CacheTier, declared *v1alpha1.RedisLevel, ordinal in
 	if declared.External != nil {
 		r.Server = externalServer(*declared.External)
 	} else {
-		r.Server = managedServer(tier.Namespace, v1alpha1.CacheTierKind, tier.Name, strconv.Itoa(ordinal), declared.Managed, defaultRedisBytes)
+		r.Server = managedServer(tier.Namespace, v1alpha1.CacheTierKind, tier.Name, strconv.Itoa(ordinal), declared.Managed,
+			defaultRedisBytes)
 	}
 	return r
 }
@@ -255,8 +260,9 @@ func herdOf(h v1alpha1.Herd, origin *Origin) Herd {
 	return Herd{
 		LoadTimeout: h.LoadTimeout.Or(loadTimeout), LeaseTTL: h.LeaseTTL.Or(5 * time.Second),
 		MaxConcurrentLoads: int(h.MaxConcurrentLoads), MaxWaiters: int(h.MaxWaiters),
-		RefreshAhead: h.RefreshAhead.Or(0), StaleWhileRevalidate: h.StaleWhileRevalidate.Or(0), StaleIfError: h.StaleIfError.Or(0),
-		NegativeTTL: h.NegativeTTL.Or(0), TTLJitter: float64(percent) / 100, ImplicitLeases: h.ImplicitLeases,
+		RefreshAhead: h.RefreshAhead.Or(0), StaleWhileRevalidate: h.StaleWhileRevalidate.Or(0),
+		StaleIfError: h.StaleIfError.Or(0),
+		NegativeTTL:  h.NegativeTTL.Or(0), TTLJitter: float64(percent) / 100, ImplicitLeases: h.ImplicitLeases,
 	}
 }
 

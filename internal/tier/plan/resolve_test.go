@@ -32,23 +32,31 @@ func over(name string, levels ...string) string {
 }
 
 func TestTiersOnOneRedisLevelShareItsKeysAndItsChannel(t *testing.T) {
-	plans, err := resolve(t, testenv.Tier("base", "type: Redis")+over("a", "{memory: {maxEntries: 5}}", "base")+over("b", "a", "base")+over("other", "{memory: {}}", "{redis: {}}"))
+	plans, err := resolve(t, testenv.Tier("base", "type: Redis")+over("a", "{memory: {maxEntries: 5}}", "base")+over("b",
+		"a", "base")+over("other", "{memory: {}}", "{redis: {}}"))
 	testenv.OK(t, err)
 	testenv.Equal(t, "levels, with the repeated one dropped", len(plans["b"].Levels), 2)
 	testenv.Equal(t, "copied memory", plans["b"].Levels[0].Memory.MaxEntries, 5)
-	testenv.Equal(t, "shared Redis", plans["b"].Levels[1].Redis.Server.ID+plans["b"].Levels[1].Redis.Prefix, plans["base"].Levels[0].Redis.Server.ID+"default/base")
+	testenv.Equal(t, "shared Redis", plans["b"].Levels[1].Redis.Server.ID+plans["b"].Levels[1].Redis.Prefix,
+		plans["base"].Levels[0].Redis.Server.ID+"default/base")
 	for name, same := range map[string]bool{"a": true, "b": true, "other": false} {
 		testenv.Equal(t, name+" hears base", plans[name].Channel.String() == plans["base"].Channel.String(), same)
 	}
-	testenv.Equal(t, "a tier with no memory only sends", plans["base"].Channel.SendOnly && !plans["a"].Channel.SendOnly, true)
+	testenv.Equal(t, "a tier with no memory only sends", plans["base"].Channel.SendOnly && !plans["a"].Channel.SendOnly,
+		true)
 }
 
 func TestWhichChannelATierGets(t *testing.T) {
-	plans, err := resolve(t, testenv.Tier("memory", "type: Memory")+testenv.Tier("none", "type: Memory, invalidation: {mode: None}")+testenv.Tier("through", "type: PassThrough")+
-		testenv.Tier("base", "type: Redis, invalidation: {channelRef: {name: c}}")+over("heir", "{memory: {}}", "base")+over("own", "base", "{redis: {}}")+
+	plans, err := resolve(t, testenv.Tier("memory", "type: Memory")+testenv.Tier("none",
+		"type: Memory, invalidation: {mode: None}")+testenv.Tier("through", "type: PassThrough")+
+		testenv.Tier("base", "type: Redis, invalidation: {channelRef: {name: c}}")+over("heir", "{memory: {}}",
+		"base")+over("own", "base", "{redis: {}}")+
 		"{apiVersion: cachetier.dev/v1alpha1, kind: InvalidationChannel, metadata: {name: c}}")
 	testenv.OK(t, err)
-	for name, want := range map[string]string{"memory": `"default/memory#channel" on memory-redis-`, "none": "none", "through": "none", "heir": `"cachetier/default/c" on c-redis-`, "own": `"default/own#channel"`} {
+	for name, want := range map[string]string{
+		"memory": `"default/memory#channel" on memory-redis-`, "none": "none", "through": "none",
+		"heir": `"cachetier/default/c" on c-redis-`, "own": `"default/own#channel"`,
+	} {
 		testenv.Contains(t, plans[name].Channel.String(), want)
 	}
 }

@@ -78,7 +78,8 @@ func (c *cluster) forward(ctx context.Context, pod string, port int) (*http.Tran
 		return nil, err
 	}
 	ready, failed := make(chan struct{}), make(chan error, 1)
-	forwarder, err := portforward.NewOnAddressesForStreaming(dialer, []string{"127.0.0.1"}, []string{":" + strconv.Itoa(port)}, ctx.Done(), ready, io.Discard, io.Discard)
+	forwarder, err := portforward.NewOnAddressesForStreaming(dialer, []string{"127.0.0.1"},
+		[]string{":" + strconv.Itoa(port)}, ctx.Done(), ready, io.Discard, io.Discard)
 	if err != nil {
 		return nil, err
 	}
@@ -133,7 +134,8 @@ func (p *plugin) keys(ctx context.Context, name string) (*client.Client, error) 
 		return nil, fmt.Errorf("tier %s has no ready pod; see kubectl cache status %[1]s", name)
 	}
 	var binding corev1.Secret
-	if err := c.Get(ctx, types.NamespacedName{Namespace: c.namespace, Name: tier.Status.Binding.Name}, &binding); err != nil {
+	bindingName := types.NamespacedName{Namespace: c.namespace, Name: tier.Status.Binding.Name}
+	if err := c.Get(ctx, bindingName, &binding); err != nil {
 		return nil, fmt.Errorf("cannot read the tier's token: %w", err)
 	}
 	transport, err := c.forward(ctx, pods[ready].Name, plan.APIPort)
@@ -145,5 +147,7 @@ func (p *plugin) keys(ctx context.Context, name string) (*client.Client, error) 
 		// The API server has already authenticated the pod, whose certificate may be for any name.
 		transport.TLSClientConfig = &tls.Config{InsecureSkipVerify: true}
 	}
-	return client.New(client.Options{URL: address, Token: string(binding.Data["password"]), HTTPClient: &http.Client{Transport: transport}})
+	return client.New(client.Options{
+		URL: address, Token: string(binding.Data["password"]), HTTPClient: &http.Client{Transport: transport},
+	})
 }

@@ -69,7 +69,9 @@ func (p *plugin) newSet() *cobra.Command {
 				Key   string `json:"key"`
 				Bytes int    `json:"bytes"`
 			}{args[1], len(value)}
-			return show(p, command.OutOrStdout(), stored, func(w io.Writer) { fmt.Fprintf(w, "stored %d bytes at %q\n", stored.Bytes, stored.Key) })
+			return show(p, command.OutOrStdout(), stored, func(w io.Writer) {
+				fmt.Fprintf(w, "stored %d bytes at %q\n", stored.Bytes, stored.Key)
+			})
 		},
 	}
 	command.Flags().DurationVar(&options.TTL, "ttl", 0, "lifetime (default: the tier's)")
@@ -82,7 +84,8 @@ func (p *plugin) newInvalidate() *cobra.Command {
 	var what client.Invalidation
 	var confirmed bool
 	command := &cobra.Command{
-		Use: "invalidate TIER [KEY...]", Short: "Remove keys, URLs, prefixes, tags or everything, from every level and replica", Args: cobra.MinimumNArgs(1),
+		Use: "invalidate TIER [KEY...]", Args: cobra.MinimumNArgs(1),
+		Short: "Remove keys, URLs, prefixes, tags or everything, from every level and replica",
 		RunE: func(command *cobra.Command, args []string) error {
 			what.Keys = append(what.Keys, args[1:]...)
 			if !what.All && len(what.Keys)+len(what.URLs)+len(what.Prefixes)+len(what.Tags) == 0 {

@@ -48,21 +48,26 @@ func (p *plugin) newStatus() *cobra.Command {
 func listTiers(w io.Writer, tiers []v1alpha1.CacheTier) {
 	fmt.Fprintln(w, "NAME\tTYPE\tREPLICAS\tREADY\tHIT RATIO\tMESSAGE")
 	for _, t := range tiers {
-		ready := cmp.Or(meta.FindStatusCondition(t.Status.Conditions, v1alpha1.ConditionReady), &metav1.Condition{Status: metav1.ConditionUnknown})
+		ready := cmp.Or(meta.FindStatusCondition(t.Status.Conditions, v1alpha1.ConditionReady),
+			&metav1.Condition{Status: metav1.ConditionUnknown})
 		ratio := cmp.Or(t.Status.Stats, &v1alpha1.TierStats{}).HitRatio
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\n", t.Name, t.Spec.Type, t.Status.Pods, ready.Status, cmp.Or(ratio, "-"), ready.Message)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\n", t.Name, t.Spec.Type, t.Status.Pods, ready.Status, cmp.Or(ratio, "-"),
+			ready.Message)
 	}
 }
 
 func describeTier(w io.Writer, t *v1alpha1.CacheTier) {
 	s := &t.Status
 	rows := [][2]string{
-		{"Name", t.Name}, {"Type", string(t.Spec.Type)}, {"Replicas", s.Pods}, {"Levels", strings.Join(s.Levels, "\n\t")}, {"Channel", s.Channel},
-		{"Herd protection", s.HerdProtection}, {"Proxy", s.Endpoints.Proxy}, {"Key API", s.Endpoints.API}, {"RESP", s.Endpoints.RESP},
+		{"Name", t.Name}, {"Type", string(t.Spec.Type)}, {"Replicas", s.Pods},
+		{"Levels", strings.Join(s.Levels, "\n\t")}, {"Channel", s.Channel}, {"Herd protection", s.HerdProtection},
+		{"Proxy", s.Endpoints.Proxy}, {"Key API", s.Endpoints.API}, {"RESP", s.Endpoints.RESP},
 	}
 	if f := s.Stats; f != nil {
-		rows = append(rows, [2]string{"Hit ratio", f.HitRatio}, [2]string{"Memory", fmt.Sprintf("%s in %d entries", f.Memory, f.Entries)},
-			[2]string{"Loads", fmt.Sprintf("%d, and %d saved", f.Loads, f.LoadsSaved)})
+		rows = append(rows, [][2]string{
+			{"Hit ratio", f.HitRatio}, {"Memory", fmt.Sprintf("%s in %d entries", f.Memory, f.Entries)},
+			{"Loads", fmt.Sprintf("%d, and %d saved", f.Loads, f.LoadsSaved)},
+		}...)
 	}
 	for _, c := range s.Conditions {
 		rows = append(rows, [2]string{c.Type, fmt.Sprintf("%s (%s): %s", c.Status, c.Reason, c.Message)})

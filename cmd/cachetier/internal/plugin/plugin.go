@@ -31,12 +31,14 @@ func New() *cobra.Command {
 			return nil
 		},
 	}
-	root.PersistentFlags().StringVar(&rules.ExplicitPath, clientcmd.RecommendedConfigPathFlag, "", "Path to the kubeconfig file")
+	root.PersistentFlags().StringVar(&rules.ExplicitPath, clientcmd.RecommendedConfigPathFlag, "",
+		"Path to the kubeconfig file")
 	names := clientcmd.RecommendedConfigOverrideFlags("")
 	names.ClusterOverrideFlags.APIServer.ShortName = "s"
 	clientcmd.BindOverrideFlags(overrides, root.PersistentFlags(), names)
 	root.PersistentFlags().StringVarP(&p.output, "output", "o", "", "json, for programs")
-	_ = root.RegisterFlagCompletionFunc("output", cobra.FixedCompletions([]string{"json"}, cobra.ShellCompDirectiveNoFileComp))
+	_ = root.RegisterFlagCompletionFunc("output",
+		cobra.FixedCompletions([]string{"json"}, cobra.ShellCompDirectiveNoFileComp))
 	for _, command := range []*cobra.Command{
 		p.newStatus(), p.newTop(), p.newGet(), p.newSet(), p.newInvalidate(), p.newExplain(),
 	} {
@@ -46,7 +48,9 @@ func New() *cobra.Command {
 	return root
 }
 
-func (p *plugin) completeTier(command *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+func (p *plugin) completeTier(
+	command *cobra.Command, args []string, typed string,
+) ([]string, cobra.ShellCompDirective) {
 	var names []string
 	if c, err := p.connect(); err == nil && len(args) == 0 {
 		tiers, _ := c.tiers(command.Context()) // a completion has nowhere to show an error
