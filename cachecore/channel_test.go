@@ -375,3 +375,16 @@ func TestInvalidateEventuallyOutlastsAnOutage(t *testing.T) {
 	link.Reset()
 	testenv.Eventually(t, "the value to go", func() bool { return peek(t, reader, "k") == missing })
 }
+
+func TestAStrictWriterWaitsForAForgottenReplicaThatHasNoSubscription(t *testing.T) {
+	t.Parallel()
+	server := testenv.StartRedis(t)
+	cutOff, link := behindLink(t, server, strict)
+	yields(t, cutOff, "k", constant("old"), "old")
+	link.Silence()
+	client := server.Client(t)
+	ok(t, errors.Join(client.ClientKillByFilter(ctx, "TYPE", "pubsub").Err(), client.FlushAll(ctx).Err()))
+	ok(t, replica(t, server.Addr, strict).Set(ctx, "k", "new", 0))
+	holds(t, cutOff, "k", "new")
+	link.Reset()
+}

@@ -211,3 +211,67 @@ func TestLosingAVersionCannotUndoAnInvalidation(t *testing.T) {
 	holds(t, c, "k", missing)
 	holds(t, c, "other", missing)
 }
+
+func TestACutOffReplicaFillsNoSharedLevel(t *testing.T) {
+	level := newDouble()
+	store := cachecore.Custom(level, cachecore.CustomOptions{Shared: true})
+	c := open(t, options{Store: store, Channel: channelOn(testenv.Client(t, testenv.FreeAddr(t)))})
+	yields(t, c, "k", constant("v"), "v")
+	holds(t, c, "k", missing)
+}
+
+func TestAFillBetweenTheLevelsOfAnInvalidationIsNotStored(t *testing.T) {
+	near, far := newDouble(), newDouble()
+	store := cachecore.Composite(
+		cachecore.Custom(near, cachecore.CustomOptions{}), cachecore.Custom(far, cachecore.CustomOptions{}),
+	)
+	bubble(t, options{Store: store}, func(t *testing.T, c *cache) {
+		g := newGate()
+		leader := g.lead(c, "k")
+		near.hook.Store(new(func(call string) error {
+			if call == "Delete" { // the far level is done, and memory's turn is still to come
+				g.ending <- constant("old")
+				<-leader.done
+			}
+			return nil
+		}))
+		ok(t, c.Invalidate(ctx, "k"))
+		holds(t, c, "k", missing)
+	})
+}
+
+func TestACopyOfALateFillDoesNotStayInAThirdReplica(t *testing.T) {
+	server, theirs := testenv.StartRedis(t), newDouble()
+	on := func(level *double) *cache {
+		o := cachecore.CustomOptions{Shared: true, Timeout: testenv.Patience}
+		return replica(t, server.Addr, func(opts *options) { opts.Store = memoryOver(level, o) })
+	}
+	writer, filler := on(&double{values: theirs.values}), on(theirs)
+	third := on(&double{values: theirs.values})
+	acks := server.Client(t).PSubscribe(ctx, "news#inbox*")
+	t.Cleanup(func() { _ = acks.Close() })
+	_, err := acks.Receive(ctx)
+	ok(t, err)
+	stalled, letGo := theirs.stallSet(t)
+	loading := getSet(filler, "k", constant("old"))
+	<-stalled
+	invalidation := asyncErr(func() error { return writer.Invalidate(ctx, "k") })
+	for thirdIsDone := false; !thirdIsDone; {
+		note, err := acks.ReceiveMessage(ctx)
+		ok(t, err)
+		thirdIsDone = strings.HasPrefix(note.Payload, "a")
+	}
+	copied := make(chan string, 1)
+	theirs.hook.Store(new(func(call string) error {
+		if call == "Delete" {
+			value, _, _ := third.Get(ctx, "k")
+			copied <- value
+		}
+		return nil
+	}))
+	letGo()
+	loading.returns(t, "old")
+	invalidation.returns(t, "")
+	equal(t, "the third replica's copy", <-copied, "old")
+	holds(t, third, "k", missing)
+}

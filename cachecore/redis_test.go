@@ -424,3 +424,34 @@ func (s *skewedOnce) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 		return err
 	}
 }
+
+func TestAValueWhoseLeaseWasLostIsNotKeptInMemory(t *testing.T) {
+	server := testenv.StartRedis(t)
+	c := open(t, options{Store: twoLevels(server.Client(t))})
+	g := newGate()
+	leader := g.lead(c, "k")
+	ok(t, open(t, options{Store: shared(server.Client(t))}).Invalidate(ctx, "k"))
+	g.ending <- constant("old")
+	leader.returns(t, "old")
+	holds(t, c, "k", missing)
+}
+
+func TestDeeperMemoryNeverRefillsRedis(t *testing.T) {
+	client := testenv.StartRedis(t).Client(t)
+	c := open(t, options{Store: cachecore.Composite(shared(client), memory())})
+	ok(t, c.Set(ctx, "k", "old", 0))
+	ok(t, client.Del(ctx, "p:k").Err()) // an invalidation that this process has not heard of yet
+	yields(t, c, "k", failing, "old")
+	equal(t, "entries", entries(client), 0)
+}
+
+func TestAnExpiredValueThatVanishedDuringAWaitIsNotServed(t *testing.T) {
+	server := testenv.StartRedis(t)
+	o := options{Store: shared(server.Client(t)), Herd: herd{StaleIfError: time.Hour}}
+	holder, waiter := open(t, o), open(t, o)
+	ok(t, holder.Set(ctx, "k", "old", 1))
+	newGate().lead(holder, "k")
+	waiting := waitsForLease(t, waiter, failing)
+	ok(t, holder.Invalidate(ctx, "k"))
+	waiting.fails(t, errOrigin)
+}
