@@ -51,21 +51,21 @@ func newCache[V any](o Options[V], f valueFormat[V]) (*Cache[V], error) {
 	c.replica = coherence.New(coherence.Options[V]{
 		Calls: c.calls, Background: c.background, Levels: c.levels, Codec: f.codec(""), Group: o.Channel.Group,
 	})
-	hearing := flight.Hearing{
+	mode := flight.ChannelMode{
 		HasChannel: o.Channel.Client != nil, Receives: o.Channel.Client != nil && o.Channel.Role != SendOnly,
 		Eventual: o.Channel.Eventual, MaxStaleness: o.Channel.MaxStaleness,
 	}
 	c.resolver = flight.NewResolver(flight.Options[V]{
-		Life: c.calls, Levels: c.levels, Hearing: hearing, Announce: c.replica.Announce, Failures: loadFailures,
+		Life: c.calls, Levels: c.levels, ChannelMode: mode, Announce: c.replica.Announce, Failures: loadFailures,
 		LoadTimeout: o.Herd.LoadTimeout, LeaseTTL: o.Herd.LeaseTTL, RefreshAhead: o.Herd.RefreshAhead,
 		NegativeTTL: o.Herd.NegativeTTL, RetryBackoff: o.Herd.RetryBackoff, Retries: o.Herd.Retries,
 		MaxConcurrentLoads: o.Herd.MaxConcurrentLoads, MaxWaiters: o.Herd.MaxWaiters,
 	})
 	c.leases = lease.New(c.levels, c.resolver, c.replica)
 	c.updater = newUpdater(c.calls, c.levels, c.replica, o.Herd.LoadTimeout)
-	if ch := o.Channel; hearing.HasChannel {
+	if ch := o.Channel; mode.HasChannel {
 		var onLease func(channel.Message)
-		if hearing.Receives {
+		if mode.Receives {
 			onLease = c.leases.Local.Receive
 		}
 		c.replica.Join(channel.Options{

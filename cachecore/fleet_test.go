@@ -2,6 +2,7 @@ package cachecore_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -53,6 +54,24 @@ func TestAFailingLoadRunsTwiceForTheWholeTier(t *testing.T) {
 		testenv.Contains(t, fmt.Sprint(c.err), errOrigin.Error())
 	}
 }
+
+func TestAReplicaThatArrivesDuringTheSecondAttemptMakesNoThird(t *testing.T) {
+	replicas, g := fleet(t, 2), newGate()
+	calls := append([]*call{g.lead(replicas[0], "k")}, join(t, replicas[0], 1, "k", g.load)...)
+	g.ending <- failing
+	<-g.entered
+	late := waitsForLease(t, replicas[1], g.load)
+	g.endAll(append(calls, late), func(context.Context, *load) (string, error) { return "", detailed{} })
+	equal(t, "loads", g.calls.Load(), 2)
+	remote, isRemote := errors.AsType[*cachecore.RemoteLoadError](late.err)
+	equal(t, "a remote error", isRemote, true)
+	equal(t, "what it says", remote.Message+", "+string(remote.Detail), "a message, a detail")
+}
+
+type detailed struct{}
+
+func (detailed) Error() string         { return "a message" }
+func (detailed) FailureDetail() []byte { return []byte("a detail") }
 
 func TestWaitersOnEveryReplicaShareTheSecondAttempt(t *testing.T) {
 	g := newGate()

@@ -49,11 +49,11 @@ func (load Loader[V]) batch() BatchLoader[V] {
 
 // forFlights gives each attempt Loads of its own, and reads back what the loader made of them.
 func (load BatchLoader[V]) forFlights(herd *HerdOptions, lifetime time.Duration) flight.Loader[V] {
-	return func(ctx context.Context, orders []flight.Order[V]) ([]flight.Item[V], error) {
-		loads := make([]*Load[V], len(orders))
-		for i, order := range orders {
+	return func(ctx context.Context, inputs []flight.LoadInput[V]) ([]flight.LoadOutput[V], error) {
+		loads := make([]*Load[V], len(inputs))
+		for i, input := range inputs {
 			loads[i] = &Load[V]{
-				Key: order.Key, Previous: order.Previous, Lifetime: lifetime,
+				Key: input.Key, Previous: input.Previous, Lifetime: lifetime,
 				StaleWhileRevalidate: herd.StaleWhileRevalidate, StaleIfError: herd.StaleIfError,
 			}
 		}
@@ -64,25 +64,25 @@ func (load BatchLoader[V]) forFlights(herd *HerdOptions, lifetime time.Duration)
 		} else if err != nil {
 			return nil, err
 		}
-		items := make([]flight.Item[V], len(orders))
-		for i, order := range orders {
-			value, found := values[order.Key]
-			items[i] = loads[i].item(value, found)
+		outputs := make([]flight.LoadOutput[V], len(inputs))
+		for i, input := range inputs {
+			value, found := values[input.Key]
+			outputs[i] = loads[i].output(value, found)
 		}
-		return items, nil
+		return outputs, nil
 	}
 }
 
-func (l *Load[V]) item(value V, found bool) flight.Item[V] {
+func (l *Load[V]) output(value V, found bool) flight.LoadOutput[V] {
 	windows := record.Windows{WhileRevalidate: l.StaleWhileRevalidate, IfError: l.StaleIfError, Keep: l.KeepExpired}
-	item := flight.Item[V]{
+	output := flight.LoadOutput[V]{
 		Value: value, Kind: record.Value, Lifetime: l.Lifetime, NoStore: l.NoStore,
-		Terms: entry.Terms{Tags: l.Tags, Fixed: l.Fixed, Windows: windows},
+		Attributes: entry.Attributes{Tags: l.Tags, Fixed: l.Fixed, Windows: windows},
 	}
 	if !found {
-		item.Kind = record.NotFound
+		output.Kind = record.NotFound
 	} else if isNil(value) {
-		item.Kind = record.Nil
+		output.Kind = record.Nil
 	}
-	return item
+	return output
 }

@@ -101,7 +101,7 @@ func (m *model) endLoad(t *rapid.T, outer *testing.T) {
 		return constant(l.value, l.tag)(ctx, load)
 	}
 	<-l.call.done
-	testenv.Eventually(outer, "the flight to land", func() bool { return l.cache.Flights() < flights })
+	testenv.Eventually(outer, "the flight to finish", func() bool { return l.cache.Flights() < flights })
 	wantErr := map[string]error{
 		"error": errOrigin, "panic": errOrigin, "not found": cachecore.ErrNotFound, "cancelled": context.Canceled,
 	}[ending]

@@ -25,7 +25,7 @@ func trapped(t *testing.T, server *testenv.Redis, store func(redis.UniversalClie
 	return c, tr
 }
 
-func TestMemoryIsNotRefilledBeforeTheRedisDeleteLands(t *testing.T) {
+func TestMemoryIsNotRefilledBeforeTheRedisDeleteIsDone(t *testing.T) {
 	c, tr := trapped(t, testenv.StartRedis(t), twoLevels)
 	ok(t, c.Set(ctx, "k", "old", 0))
 	sprung, letGo := tr.set(t, "write", false)

@@ -48,7 +48,8 @@ func (b *stackBuilder[V]) build(specs []levelSpec) *levels.Stack[V] {
 		Clock: b.clock, Fences: b.fences, Report: o.OnError,
 		Memory: memory.New[V](b.clock, b.fences, o.Channel.MaxStaleness),
 		Maker: &entry.Maker[V]{
-			Clock: b.clock, Defaults: &entry.Terms{Windows: windows}, Jitter: o.Herd.TTLJitter, MaxValueSize: o.MaxValueSize,
+			Clock: b.clock, Defaults: &entry.Attributes{Windows: windows},
+			Jitter: o.Herd.TTLJitter, MaxValueSize: o.MaxValueSize,
 			Measure: func(key string, value V) (entry.Size, error) { return b.format.measure(key, value, weighed) },
 		},
 	}

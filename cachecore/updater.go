@@ -130,11 +130,11 @@ func (u *updater[V]) propose(ctx context.Context, keys []string, change slotChan
 }
 
 func (u *updater[V]) encode(s *Slot[V], change *redisstore.Change) error {
-	terms, stamp := entry.Terms{Windows: u.levels.Maker.Defaults.Windows}, record.Stamp{}
+	attributes, stamp := entry.Attributes{Windows: u.levels.Maker.Defaults.Windows}, record.Stamp{}
 	if s.stored != nil {
-		terms, stamp = entry.Terms{Windows: s.stored.Windows, Tags: s.stored.Tags}, s.stored.Stamp
+		attributes, stamp = entry.Attributes{Windows: s.stored.Windows, Tags: s.stored.Tags}, s.stored.Stamp
 	}
-	e, encoded, err := u.levels.Maker.New(change.Key, s.Value, record.Value, s.TTL, terms)
+	e, encoded, err := u.levels.Maker.New(change.Key, s.Value, record.Value, s.TTL, attributes)
 	if err == nil {
 		encoded.Record.Stamp = stamp
 		change.Record, change.TTL, change.KeepTTL = encoded.Record, e.HeldFor(u.levels.Clock.Now()), s.keepsTTL

@@ -12,7 +12,7 @@ import (
 )
 
 // Set stores a value in place of the old one. Once it has returned, no load that began earlier is stored.
-// Even if it fails, it does not take effect after it has returned, so it heeds the deadline of ctx but
+// Even if it fails, it does not take effect after it has returned, so it keeps to the deadline of ctx but
 // is not cancelled on its way to Redis.
 // With memory alone, the channel carries a value of up to 256 KiB, encoded, to the other replicas.
 func (c *Cache[V]) Set(ctx context.Context, key string, value V, lifetime time.Duration, tags ...string) error {
@@ -30,8 +30,8 @@ func (c *Cache[V]) prepare(
 		return e, encoded, err
 	}
 	maker := c.levels.Maker
-	terms := entry.Terms{Tags: tags, Windows: maker.Defaults.Windows}
-	return maker.New(key, value, record.Value, maker.Jittered(lifetime), terms)
+	attributes := entry.Attributes{Tags: tags, Windows: maker.Defaults.Windows}
+	return maker.New(key, value, record.Value, maker.Jittered(lifetime), attributes)
 }
 
 // Invalidate removes keys from every level and replica, present or not. Once it has returned, no

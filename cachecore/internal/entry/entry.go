@@ -21,7 +21,7 @@ const (
 // Entry is a value, or a remembered absence.
 type Entry[V any] struct {
 	Value V
-	*Terms
+	*Attributes
 	Lifetime   time.Duration
 	FreshUntil clock.Instant
 	// Born is the tick at which the read or write behind the entry began. Later invalidations apply to it.
@@ -31,8 +31,8 @@ type Entry[V any] struct {
 	Kind record.Kind
 }
 
-// Terms is the part of an entry that is usually the cache's default, and then shared between entries.
-type Terms struct {
+// Attributes is the part of an entry that is usually the cache's default, and then shared between entries.
+type Attributes struct {
 	Tags    []string
 	Windows record.Windows
 	// Fixed keeps sliding expiry from extending the lifetime.
@@ -74,7 +74,7 @@ func CheckTags(tags []string) error {
 	return nil
 }
 
-func (t *Terms) check(lifetime time.Duration) error {
+func (t *Attributes) check(lifetime time.Duration) error {
 	if shortest := min(lifetime, t.Windows.WhileRevalidate, t.Windows.IfError, t.Windows.Keep); shortest < 0 {
 		return fmt.Errorf("%w: %s", errs.ErrInvalidLifetime, shortest)
 	}

@@ -35,7 +35,7 @@ type Encoded[V any] struct {
 // Maker makes the entries of one cache.
 type Maker[V any] struct {
 	Clock    *clock.Clock
-	Defaults *Terms
+	Defaults *Attributes
 	Jitter   float64
 	// Codec is that of the deepest external level, or nil if there is none.
 	Codec        *Codec[V]
@@ -53,16 +53,16 @@ func (m *Maker[V]) Jittered(lifetime time.Duration) time.Duration {
 
 // New checks, measures and encodes a value that is to be stored.
 func (m *Maker[V]) New(
-	key string, value V, kind record.Kind, lifetime time.Duration, terms Terms,
+	key string, value V, kind record.Kind, lifetime time.Duration, attributes Attributes,
 ) (e Entry[V], encoded Encoded[V], err error) {
-	if err := terms.check(lifetime); err != nil {
+	if err := attributes.check(lifetime); err != nil {
 		return e, encoded, err
 	}
-	terms.Tags = slices.Clone(terms.Tags)
+	attributes.Tags = slices.Clone(attributes.Tags)
 	if m.MaxLifetime > 0 && (lifetime == 0 || lifetime > m.MaxLifetime) {
 		lifetime = m.MaxLifetime
 	}
-	e = Entry[V]{Value: value, Kind: kind, Terms: m.intern(terms), Lifetime: lifetime, FreshUntil: clock.Never}
+	e = Entry[V]{Value: value, Kind: kind, Attributes: m.intern(attributes), Lifetime: lifetime, FreshUntil: clock.Never}
 	if lifetime > 0 {
 		e.FreshUntil = clock.Later(m.Clock.Now(), lifetime)
 	}
@@ -75,11 +75,11 @@ func (m *Maker[V]) New(
 	return e, encoded, m.checkSize(key, &e, encoded.Record)
 }
 
-func (m *Maker[V]) intern(terms Terms) *Terms {
-	if len(terms.Tags) == 0 && !terms.Fixed && terms.Windows == m.Defaults.Windows {
+func (m *Maker[V]) intern(attributes Attributes) *Attributes {
+	if len(attributes.Tags) == 0 && !attributes.Fixed && attributes.Windows == m.Defaults.Windows {
 		return m.Defaults
 	}
-	return new(terms) // &terms would allocate on every call
+	return new(attributes) // &attributes would allocate on every call
 }
 
 func (m *Maker[V]) checkSize(key string, e *Entry[V], r *record.Record) error {
@@ -134,7 +134,8 @@ func (m *Maker[V]) Encode(key string, e *Entry[V], codec *Codec[V]) (r *record.R
 // Decode makes an entry of a record that had ttl left at the instant asked. A ttl below zero is no expiry.
 func (m *Maker[V]) Decode(key string, from Encoded[V], asked clock.Instant, ttl time.Duration) (Entry[V], error) {
 	r := from.Record
-	e := Entry[V]{Kind: r.Kind, Terms: m.intern(Terms{Tags: r.Tags, Windows: r.Windows}), FreshUntil: clock.Never}
+	attributes := m.intern(Attributes{Tags: r.Tags, Windows: r.Windows})
+	e := Entry[V]{Kind: r.Kind, Attributes: attributes, FreshUntil: clock.Never}
 	if ttl >= 0 {
 		left := ttl - r.Windows.Longest()
 		e.FreshUntil, e.Lifetime = clock.Later(asked, max(left, 0))+min(left, 0), max(r.Lifetime, left)

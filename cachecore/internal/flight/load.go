@@ -14,23 +14,23 @@ import (
 	"github.com/cachetier/cachetier/cachecore/internal/redisstore"
 )
 
-// Loader makes an Item for each Order, in the same order. A key that the origin lacks is no error.
-type Loader[V any] func(ctx context.Context, orders []Order[V]) ([]Item[V], error)
+// Loader makes a LoadOutput for each LoadInput, in the same order. A key that the origin lacks is no error.
+type Loader[V any] func(ctx context.Context, inputs []LoadInput[V]) ([]LoadOutput[V], error)
 
-// Order is one key to load.
-type Order[V any] struct {
+// LoadInput is one key to load.
+type LoadInput[V any] struct {
 	Key string
 	// Previous is the expired value that the load replaces, or nil.
 	Previous *V
 }
 
-// Item is what a load made for one key, and how it is to be stored.
-type Item[V any] struct {
-	Value    V
-	Kind     record.Kind
-	Lifetime time.Duration
-	Terms    entry.Terms
-	NoStore  bool
+// LoadOutput is what a load made for one key, and how it is to be stored.
+type LoadOutput[V any] struct {
+	Value      V
+	Kind       record.Kind
+	Lifetime   time.Duration
+	Attributes entry.Attributes
+	NoStore    bool
 }
 
 // load makes one load for all flights, and finishes them.
@@ -43,19 +43,19 @@ func (r *Resolver[V]) load(request *Request[V], flights []*flight[V]) {
 	if flights, _ = r.finishEnded(request, flights); len(flights) == 0 {
 		return
 	}
-	orders, began := make([]Order[V], len(flights)), r.clock.Tick()
+	inputs, began := make([]LoadInput[V], len(flights)), r.clock.Tick()
 	for i, f := range flights {
-		f.state, f.depth, f.loadBegan, orders[i].Key = loading, len(r.Levels.All), began, f.fence.Key
+		f.state, f.depth, f.loadBegan, inputs[i].Key = loading, len(r.Levels.All), began, f.fence.Key
 		if p := f.previous; p != nil && p.Kind == record.Value && r.stillValid(f, p) {
-			orders[i].Previous = new(p.Value)
+			inputs[i].Previous = new(p.Value)
 		}
 	}
 	timeout := fmt.Errorf("%w after %s", errs.ErrLoadTimeout, r.LoadTimeout)
 	ctx, cancel := r.Life.WithTimeout(request.ctx, r.LoadTimeout, timeout)
-	items, err := r.Runner.run(ctx, request.Load, orders)
+	outputs, err := r.Runner.run(ctx, request.Load, inputs)
 	for i, f := range flights {
 		if err == nil {
-			r.takeItem(f, &items[i])
+			r.takeOutput(f, &outputs[i])
 		} else {
 			f.failLoad(err)
 		}
@@ -82,14 +82,15 @@ func (f *flight[V]) failLoad(err error) {
 	}
 }
 
-func (r *Resolver[V]) takeItem(f *flight[V], item *Item[V]) {
-	if item.Kind != record.Value {
-		item.Lifetime, item.Terms.Windows, item.Terms.Fixed = r.NegativeTTL, record.Windows{}, true
+func (r *Resolver[V]) takeOutput(f *flight[V], output *LoadOutput[V]) {
+	if output.Kind != record.Value {
+		output.Lifetime, output.Attributes.Windows, output.Attributes.Fixed = r.NegativeTTL, record.Windows{}, true
 	}
 	f.state = loaded
-	if !item.NoStore && len(r.Levels.All) > 0 && (item.Kind == record.Value || item.Lifetime > 0) {
+	if !output.NoStore && len(r.Levels.All) > 0 && (output.Kind == record.Value || output.Lifetime > 0) {
 		maker := r.Levels.Maker
-		f.entry, f.encoded, f.err = maker.New(f.fence.Key, item.Value, item.Kind, maker.Jittered(item.Lifetime), item.Terms)
+		lifetime := maker.Jittered(output.Lifetime)
+		f.entry, f.encoded, f.err = maker.New(f.fence.Key, output.Value, output.Kind, lifetime, output.Attributes)
 		f.storable = f.err == nil
 	}
 	// A value that cannot be stored is still what its callers asked for.
@@ -99,13 +100,15 @@ func (r *Resolver[V]) takeItem(f *flight[V], item *Item[V]) {
 		return
 	}
 	if !f.storable {
-		f.entry = entry.Entry[V]{Value: item.Value, Kind: item.Kind, Terms: &item.Terms, FreshUntil: clock.Never}
+		f.entry = entry.Entry[V]{
+			Value: output.Value, Kind: output.Kind, Attributes: &output.Attributes, FreshUntil: clock.Never,
+		}
 	}
 	switch f.entry.Born = f.fence.Born; {
 	case f.storable && f.goal == Replaced:
 		f.outcome = redisstore.Stored
 	case f.storable:
-	case item.Kind != record.Value && !item.NoStore:
+	case output.Kind != record.Value && !output.NoStore:
 		f.outcome = redisstore.Absence
 	default:
 		f.outcome = redisstore.Unstored

@@ -18,9 +18,9 @@ import (
 
 // Options configures a Resolver.
 type Options[V any] struct {
-	Life    *life.Span
-	Levels  *levels.Stack[V]
-	Hearing Hearing
+	Life        *life.Span
+	Levels      *levels.Stack[V]
+	ChannelMode ChannelMode
 	// Announce tells the other replicas that keys were replaced.
 	Announce func(ctx context.Context, keys ...string) error
 	Failures Failures
@@ -115,7 +115,7 @@ func (r *Resolver[V]) Resolve(ctx context.Context, request Request[V], keys ...s
 	defer r.Waiters.Leave()
 
 	who := caller{goal: request.Goal, born: r.clock.Tick(), lastRevocation: r.Levels.Fences.LastRevocation()}
-	who.trusted = r.Hearing.Receives && r.Levels.Memory.Trusted(who.born)
+	who.trusted = r.ChannelMode.Receives && r.Levels.Memory.Trusted(who.born)
 	request.ctx = context.WithoutCancel(ctx)
 	for len(waiters) > 0 {
 		var unsatisfied []waiter[V]
@@ -190,7 +190,7 @@ func (r *Resolver[V]) answer(w *waiter[V], who caller) bool {
 		*w.answer = Answer[V]{Err: f.err}
 		return true
 	}
-	if f.state == postponed || !r.Hearing.mayHave(who, f.fence.Born, f.validity) {
+	if f.state == postponed || !r.ChannelMode.mayHave(who, f.fence.Born, f.validity) {
 		return false
 	}
 	*w.answer = Answer[V]{Entry: &f.entry, Source: Hit, Level: f.depth, Cause: f.err}

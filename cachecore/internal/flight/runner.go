@@ -34,13 +34,13 @@ func newRunner[V any](o Options[V]) *Runner[V] {
 }
 
 type attempt[V any] struct {
-	items []Item[V]
-	err   error
+	outputs []LoadOutput[V]
+	err     error
 }
 
 // run returns when ctx ends even if the loader does not. Such a loader keeps its place among the
 // concurrent loads, but frees its keys.
-func (r *Runner[V]) run(ctx context.Context, load Loader[V], orders []Order[V]) ([]Item[V], error) {
+func (r *Runner[V]) run(ctx context.Context, load Loader[V], inputs []LoadInput[V]) ([]LoadOutput[V], error) {
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
 	}
@@ -60,7 +60,7 @@ func (r *Runner[V]) run(ctx context.Context, load Loader[V], orders []Order[V]) 
 			r.Running.Leave()
 			done <- *last
 		}()
-		last = new(r.retry(r.extendChain(ctx, orders), load, orders))
+		last = new(r.retry(r.extendChain(ctx, inputs), load, inputs))
 	}()
 	var last attempt[V]
 	select {
@@ -75,18 +75,18 @@ func (r *Runner[V]) run(ctx context.Context, load Loader[V], orders []Order[V]) 
 			last.err = context.Cause(ctx)
 		}
 	}
-	return last.items, last.err
+	return last.outputs, last.err
 }
 
-func (r *Runner[V]) retry(ctx context.Context, load Loader[V], orders []Order[V]) attempt[V] {
+func (r *Runner[V]) retry(ctx context.Context, load Loader[V], inputs []LoadInput[V]) attempt[V] {
 	pause := backoff.ExponentialBackOff{
 		InitialInterval: r.backoff, MaxInterval: r.maxBackoff, Multiplier: 2, RandomizationFactor: 0.5,
 	}
 	for retries := 0; ; retries++ {
-		items, err := load(ctx, orders)
+		outputs, err := load(ctx, inputs)
 		final := err == nil || retries == r.retries || errors.Is(err, errs.ErrRecursiveLoad)
 		if final || life.Sleep(ctx, pause.NextBackOff()) != nil {
-			return attempt[V]{items, err}
+			return attempt[V]{outputs, err}
 		}
 	}
 }
@@ -103,10 +103,10 @@ func (r *Runner[V]) chainOf(ctx context.Context) *chain {
 	return c
 }
 
-func (r *Runner[V]) extendChain(ctx context.Context, orders []Order[V]) context.Context {
-	c := &chain{keys: make([]string, len(orders)), ended: ctx.Done(), outer: r.chainOf(ctx)}
-	for i, order := range orders {
-		c.keys[i] = order.Key
+func (r *Runner[V]) extendChain(ctx context.Context, inputs []LoadInput[V]) context.Context {
+	c := &chain{keys: make([]string, len(inputs)), ended: ctx.Done(), outer: r.chainOf(ctx)}
+	for i, input := range inputs {
+		c.keys[i] = input.Key
 	}
 	return context.WithValue(ctx, r, c)
 }

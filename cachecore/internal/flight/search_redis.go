@@ -149,7 +149,7 @@ func (r *Resolver[V]) shareOutcome(f *flight[V], q *query[V], reading *redisstor
 		f.failedBefore = r.clock.Tick()
 	case reading.State == redisstore.Absence && reading.Record != nil:
 		e := entry.Entry[V]{Kind: reading.Record.Kind, FreshUntil: clock.Never, Born: f.fence.Born}
-		e.Terms = &entry.Terms{Tags: reading.Record.Tags}
+		e.Attributes = &entry.Attributes{Tags: reading.Record.Tags}
 		f.state, f.entry = absentElsewhere, e
 	case reading.State == redisstore.Unstored && f.goal != Replaced:
 		f.state = searching // with no lease, beside the other replicas

@@ -42,14 +42,14 @@ func TestWhoJoinsWhichFlight(t *testing.T) {
 
 func TestWhoMayHaveAResult(t *testing.T) {
 	const born, early, asOf, late = 10, 5, 20, 30
-	alone, hears := Hearing{}, Hearing{HasChannel: true, Receives: true, MaxStaleness: 15}
-	eventual := Hearing{HasChannel: true, Receives: true, Eventual: true}
+	alone, hears := ChannelMode{}, ChannelMode{HasChannel: true, Receives: true, MaxStaleness: 15}
+	eventual := ChannelMode{HasChannel: true, Receives: true, Eventual: true}
 	leased := validity{proof: confirmed, asOf: asOf, loadBegan: born}
 	for name, c := range map[string]struct {
-		hearing Hearing
-		who     caller
-		result  validity
-		want    bool
+		mode   ChannelMode
+		who    caller
+		result validity
+		want   bool
 	}{
 		"before the flight":         {hears, caller{born: early}, validity{proof: bypassed, tagRevoked: true}, true},
 		"while the lease was held":  {alone, caller{born: asOf}, leased, true},
@@ -62,6 +62,6 @@ func TestWhoMayHaveAResult(t *testing.T) {
 		"cut off, past it":          {hears, caller{born: late}, validity{proof: bypassed}, false},
 		"a load that predates it":   {hears, caller{born: early, trusted: true}, validity{proof: predated}, false},
 	} {
-		testenv.Equal(t, name, c.hearing.mayHave(c.who, born, c.result), c.want)
+		testenv.Equal(t, name, c.mode.mayHave(c.who, born, c.result), c.want)
 	}
 }

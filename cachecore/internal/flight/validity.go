@@ -38,8 +38,8 @@ func (v *validity) confirm(asOf clock.Instant) {
 	}
 }
 
-// Hearing is how a process learns of the invalidations of others.
-type Hearing struct {
+// ChannelMode is how a process learns of the invalidations of others.
+type ChannelMode struct {
 	HasChannel, Receives, Eventual bool
 	MaxStaleness                   time.Duration
 }
@@ -54,7 +54,7 @@ type caller struct {
 // mayHave reports whether no invalidation of a result can have returned before the call began. One in
 // this process breaks the flight's fence, so that nobody joins it, as does one that the channel brings.
 // That leaves tags, which are known only after the load, and processes that this one did not hear.
-func (h Hearing) mayHave(who caller, born clock.Instant, v validity) bool {
+func (h ChannelMode) mayHave(who caller, born clock.Instant, v validity) bool {
 	switch {
 	case who.goal == Replaced && who.born > v.loadBegan:
 		return false

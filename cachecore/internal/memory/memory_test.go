@@ -24,7 +24,7 @@ func withMemory(t *testing.T, test func(*memory.Memory[string], *fence.Table, *c
 }
 
 func lasting(value string, born clock.Instant) *entry.Entry[string] {
-	return &entry.Entry[string]{Value: value, Terms: &entry.Terms{}, FreshUntil: clock.Never, Born: born}
+	return &entry.Entry[string]{Value: value, Attributes: &entry.Attributes{}, FreshUntil: clock.Never, Born: born}
 }
 
 func hit(m *memory.Memory[string]) string {

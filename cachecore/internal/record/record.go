@@ -45,7 +45,7 @@ type Windows struct {
 // Longest is how long an entry is held after it expired.
 func (w Windows) Longest() time.Duration { return max(w.WhileRevalidate, w.IfError, w.Keep) }
 
-// Record is an encoded value with the terms on which it was stored.
+// Record is an encoded value with its lifetime, stale windows and tags.
 type Record struct {
 	Kind     Kind
 	Payload  []byte

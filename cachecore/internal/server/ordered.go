@@ -113,13 +113,13 @@ func (s *server) runOrdered(ctx context.Context, mode Mode, calls []Call, bytes 
 		var unanswered bool
 		unsent = nil
 		for n, reply := range s.roundTrip(ctx, pick(calls, sending), w) {
-			fate := fateOf(reply.Err())
-			if replies[sending[n]] = reply; fate == late {
+			delivery := deliveryOf(reply.Err())
+			if replies[sending[n]] = reply; delivery == late {
 				s.time.CompareAndSwap(reading, nil)
 				short = false
 			}
-			unanswered = unanswered || fate == lost || fate == timedOut
-			if fate == late || fate == refusedForNow || fate == lost && mode != Once {
+			unanswered = unanswered || delivery == lost || delivery == timedOut
+			if delivery == late || delivery == refusedForNow || delivery == lost && mode != Once {
 				unsent = append(unsent, sending[n])
 			}
 		}
@@ -132,12 +132,12 @@ func (s *server) runOrdered(ctx context.Context, mode Mode, calls []Call, bytes 
 	}
 }
 
-// fate is what became of an attempt.
-type fate uint8
+// delivery is what became of an attempt.
+type delivery uint8
 
 const (
 	// answered is a reply or an error that another attempt would not change.
-	answered fate = iota
+	answered delivery = iota
 	// late and refusedForNow did not take effect.
 	late
 	refusedForNow
@@ -146,7 +146,7 @@ const (
 	timedOut
 )
 
-func fateOf(err error) fate {
+func deliveryOf(err error) delivery {
 	if err == nil {
 		return answered
 	}

@@ -88,9 +88,11 @@ func (s *Servers) DB() int {
 
 // Failing reports whether any server's breaker is open.
 func (s *Servers) Failing() bool {
-	for _, shard := range s.shards.Range {
-		if shard.breaker.Open() {
-			return true
+	if s.IsCluster() {
+		for _, shard := range s.shards.Range {
+			if shard.breaker.Open() {
+				return true
+			}
 		}
 	}
 	return s.single.breaker.Open()
@@ -192,12 +194,14 @@ func (s *server) judge(sent clock.Instant, key string, err error) {
 	}
 }
 
-// unwell are the replies that are about the server. Any other, such as OOM, is about one call.
-var unwell = []string{"LOADING", "BUSY", "CLUSTERDOWN", "MASTERDOWN", "NOAUTH", "WRONGPASS", "max number of clients"}
+// serverFailures are the replies that are about the server. Any other, such as OOM, is about one call.
+var serverFailures = []string{
+	"LOADING", "BUSY", "CLUSTERDOWN", "MASTERDOWN", "NOAUTH", "WRONGPASS", "max number of clients",
+}
 
 func showsHealth(err error) bool {
 	_, answered := errors.AsType[redis.Error](err)
-	return err == nil || answered && !hasCode(err, unwell...)
+	return err == nil || answered && !hasCode(err, serverFailures...)
 }
 
 func hasCode(err error, codes ...string) bool {
