@@ -163,7 +163,7 @@ func (p *Pod) listen(config Config) error {
 		*port.addr = listener.Addr().String()
 		p.listeners = append(p.listeners, intake.Limit(listener, config.MaxConnections, port.tls, port.refusal))
 	}
-	p.listeners[0].StallTimeout = proxy.IdleTimeout
+	p.listeners[0].StallTimeout, p.listeners[1].StallTimeout = proxy.IdleTimeout, proxy.IdleTimeout
 	return nil
 }
 

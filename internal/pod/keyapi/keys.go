@@ -11,7 +11,6 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/problem"
-	"github.com/cachetier/cachetier/internal/pod/proxy"
 )
 
 const (
@@ -56,8 +55,6 @@ func (a *API) get(w http.ResponseWriter, r request) error {
 	if result.TTL > 0 {
 		header.Set("Cache-TTL", seconds(result.TTL))
 	}
-	// If this fails, only the bound is lost.
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(proxy.IdleTimeout))
 	_, _ = w.Write(result.Value.Body)
 	return nil
 }

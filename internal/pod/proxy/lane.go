@@ -6,8 +6,6 @@ import (
 	"context"
 	"net"
 	"net/http"
-	"os"
-	"strconv"
 	"sync"
 	"time"
 
@@ -17,11 +15,7 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/item"
 )
 
-const (
-	laneBufferSize = 4096
-	// A body up to this size is copied behind its head; for a larger one, a gathering write costs less.
-	largestCopied = 8192
-)
+const laneBufferSize = 4096
 
 // Lane serves plain memory hits without net/http, which costs more than the hit and its system
 // calls together. It takes a connection over at such a hit, and at the first request that is
@@ -187,69 +181,4 @@ func (l *Lane) giveBack(conn *laneConn, unread []byte) {
 	case <-l.closed:
 		_ = conn.Close()
 	}
-}
-
-// find is fetch.find for what is fresh in memory.
-func (l *Lane) find(request *plainRequest) (result cachecore.Result[item.Item], found bool) {
-	p, origin := l.proxy, l.proxy.Plan.Origin
-	a := asker{values: request.values, needs: request.needs}
-	if a.needs != 0 && origin.Cookies.Active() {
-		cookies := withoutIgnoredCookies(request.values("Cookie"), origin.Cookies)
-		a.values = func(name string) []string {
-			if name == "Cookie" {
-				return cookies
-			}
-			return request.values(name)
-		}
-		if len(cookies) == 0 {
-			a.needs = 0
-		}
-	}
-	r := resource{Proxy: p}
-	if p.hasSites() || origin.Query.Active() || origin.SortQuery || len(origin.Rules) > 0 {
-		if r, found = request.resource(p); !found || r.rule.Bypass {
-			return result, false
-		}
-		result, found = p.Cache.Peek(r.urlKey)
-	} else { // the commonest hit allocates nothing
-		result, found = p.Cache.Peek(p.keyPrefix + string(request.target))
-	}
-	for depth := 0; found && result.Value.Page() != nil; depth++ {
-		page := result.Value.Page()
-		if a.concerns(page) {
-			return result, page.Status != 0 && a.mayHave(page) && !page.Has(item.MustValidate) &&
-				!a.namesUserTo(page) && (!isUntagged(page) || p.untaggedAreKnownValid())
-		}
-		if depth == deepest {
-			break
-		}
-		if r.urlKey == "" {
-			r.urlKey = p.keyPrefix + string(request.target)
-		}
-		result, found = p.Cache.Peek(r.below(place{depth: depth}, page, a.selector(page.Vary, false), a.needs).key)
-	}
-	return result, false
-}
-
-// write sends what fetch.respond would for a plain request, and returns the buffer for reuse.
-func (l *Lane) write(w *intake.Conn, b []byte, result *cachecore.Result[item.Item]) ([]byte, error) {
-	page, body := result.Value.Page(), result.Value.Body
-	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(page.Status), 10)
-	b = append(append(append(append(b, ' '), http.StatusText(page.Status)...), "\r\n"...), page.Head...)
-	b = l.proxy.appendHit(append(b, "Cache-Status: "...), result)
-	b = strconv.AppendInt(append(b, "\r\nAge: "...), ageInSeconds(result), 10)
-	if page.Status != http.StatusNoContent {
-		b = strconv.AppendInt(append(b, "\r\nContent-Length: "...), int64(len(body)), 10)
-	}
-	b = append(b, "\r\n\r\n"...)
-	if len(body) > largestCopied {
-		var file *os.File
-		if w.TakesFiles() {
-			file = l.files.of(page, body)
-		}
-		return b, w.WriteBoth(b, body, file)
-	}
-	b = append(b, body...)
-	_, err := w.Write(b)
-	return b, err
 }
