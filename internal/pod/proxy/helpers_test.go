@@ -166,6 +166,21 @@ func herd(t *testing.T, n int, replicas []podtest.Replica, headers func(i int) [
 	return wait
 }
 
+// users is herd for requests with different credentials, which after a while stop waiting for each other.
+func users(t *testing.T, o *origin, n int, replicas []podtest.Replica, header string) func() []testenv.Response {
+	wait := testenv.Concurrently(n, func(i int) testenv.Response {
+		return replicas[i%len(replicas)].Get("/", fmt.Sprint(header, ": user", i))
+	})
+	testenv.Eventually(t, "all to wait or be at the origin", func() bool {
+		arrived := int(o.requests.Load()) - 1 // the one that loads is also a waiter
+		for _, r := range replicas {
+			arrived += r.Cache.Stats().Waiters
+		}
+		return arrived >= n
+	})
+	return wait
+}
+
 func anonymous(int) []string { return nil }
 
 func send(r podtest.Replica, method, target string, headers ...string) testenv.Response {

@@ -188,11 +188,11 @@ func TestMaxAgeZeroStillHasEachUsersCredentialsChecked(t *testing.T) {
 		answering(200, "Cache-Control: max-age=0, must-revalidate", `ETag: "same"`)(w, r)
 		fmt.Fprintf(w, "<%s>", r.Header.Get("Authorization"))
 	})
-	r, _ := alone(t, handler)
-	wait := herd(t, 5, []podtest.Replica{r}, func(i int) []string { return []string{fmt.Sprint("Authorization: u", i)} })
+	r, o := alone(t, handler)
+	wait := users(t, o, 5, []podtest.Replica{r}, "Authorization")
 	close(release)
 	for i, response := range wait() {
-		response.Expect(t, 200, fmt.Sprintf("<u%d>", i))
+		response.Expect(t, 200, fmt.Sprintf("<user%d>", i))
 	}
 }
 

@@ -36,7 +36,7 @@ func TestWhatMayNotBeSharedGoesToNoOtherWaiter(t *testing.T) {
 			})
 			o := newOrigin(t, handler)
 			replicas := fleet(t, o)
-			wait := herd(t, callers, replicas, func(i int) []string { return []string{fmt.Sprint(c.request, ": user", i)} })
+			wait := users(t, o, callers, replicas, c.request)
 			testenv.Eventually(t, "waits for the lease", func() bool {
 				return leaseWaits(replicas) == 2
 			})

@@ -36,18 +36,23 @@ func TestOneOffVisitorsKeepNoPopularVariantOut(t *testing.T) {
 	}
 }
 
+// storeTwoVariants returns once the URL's first variant, old, has expired. The second, new, is fresh.
+func storeTwoVariants(t *testing.T, r podtest.Replica, o *origin) {
+	o.serve(varying("Lang", "Cache-Control: max-age=1"))
+	r.Get("/", "Lang: old")
+	o.serve(varying("Lang", fresh))
+	r.Get("/", "Lang: new")
+	testenv.Eventually(t, "the first to expire", func() bool {
+		return r.Get("/", "Lang: old", "Cache-Control: only-if-cached").Status == 504
+	})
+}
+
 func TestAFreshVariantIsServedInAnOutageThoughAnotherHasExpired(t *testing.T) {
-	for _, expiredFirst := range []bool{true, false} {
-		o := newOrigin(t, func(w http.ResponseWriter, r *http.Request) {
-			if r.Header.Get("Lang") == "old" {
-				varying("Lang", "Cache-Control: max-age=10", "Age: 10")(w, r)
-			} else {
-				varying("Lang", fresh)(w, r)
-			}
-		})
+	t.Parallel()
+	for _, expiredFirst := range []bool{false, true} {
+		o := newOrigin(t, nil)
 		pods := fleet(t, o)
-		pods[0].Get("/", "Lang: old")
-		pods[0].Get("/", "Lang: new")
+		storeTwoVariants(t, pods[2], o)
 		o.serve(answering(503))
 		for _, r := range pods {
 			if expiredFirst {
@@ -59,13 +64,12 @@ func TestAFreshVariantIsServedInAnOutageThoughAnotherHasExpired(t *testing.T) {
 }
 
 func TestAFreshVariantDoesNotWaitForAnothersLoad(t *testing.T) {
-	r, o := alone(t, varying("Lang", "Cache-Control: max-age=10", "Age: 10"))
-	r.Get("/", "Lang: old")
-	o.serve(varying("Lang", fresh))
-	r.Get("/", "Lang: new")
+	t.Parallel()
+	r, o := alone(t, nil)
+	storeTwoVariants(t, r, o)
 	handler, release := held(answering(503))
 	o.serve(handler)
-	wait := herd(t, 1, []podtest.Replica{r}, func(int) []string { return []string{"Lang: old"} })
+	wait := testenv.Concurrently(1, func(int) testenv.Response { return r.Get("/", "Lang: old") })
 	o.await(t, 3)
 	r.Get("/", "Lang: new").Expect(t, 200, "<new>")
 	close(release)
