@@ -41,7 +41,7 @@ func TestAFailingOriginSeesTwoLoadsFromSixReplicas(t *testing.T) {
 	}{
 		"an error page": {answering(503, "Retry-After: 7"), 503, "response ", "7"},
 		"a large one": {func(w http.ResponseWriter, _ *http.Request) {
-			http.Error(w, "the origin answered 500"+strings.Repeat(".", 100<<10), 500)
+			http.Error(w, "the origin answered 500"+strings.Repeat(".", 100<<10), http.StatusInternalServerError)
 		}, 500, "the origin answered 500", ""},
 		"no answer": {func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }, 502, "without an answer", ""},
 	} {

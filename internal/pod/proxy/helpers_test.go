@@ -124,8 +124,13 @@ func isHit(response testenv.Response) bool {
 	return strings.Contains(response.Header.Get("Cache-Status"), "; hit")
 }
 
-// open returns a response whose body is still to be read.
-func open(t *testing.T, r podtest.Replica, target string, headers ...string) *http.Response {
+// opened is a response whose body is still to be read. It is closed with the test.
+type opened struct {
+	Header http.Header
+	Body   io.ReadCloser
+}
+
+func open(t *testing.T, r podtest.Replica, target string, headers ...string) opened {
 	t.Helper()
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+r.Addrs.Proxy+target, nil)
 	testenv.OK(t, err)
@@ -136,7 +141,7 @@ func open(t *testing.T, r podtest.Replica, target string, headers ...string) *ht
 	response, err := (&http.Client{Transport: testenv.HTTP.Transport}).Do(request)
 	testenv.OK(t, err)
 	t.Cleanup(func() { _ = response.Body.Close() })
-	return response
+	return opened{response.Header, response.Body}
 }
 
 // expectNext reads a body's next bytes.

@@ -66,7 +66,7 @@ func (f *fetch) read(ctx context.Context, at place, storedOnly bool) (outcome, e
 		case isUntagged(page) && f.concerns(page) && !f.untaggedAreValid(ctx):
 			found.close()
 			if storedOnly || f.removeOnce(ctx, at.key, page.Generation) != nil {
-				return outcome{}, nil
+				return outcome{}, nil //nolint:nilerr // the request goes to the origin
 			}
 		case page.Has(item.Pending) && found.arriving == nil && f.suits(page, &found):
 			id := string(found.Value.Body)
@@ -74,7 +74,7 @@ func (f *fetch) read(ctx context.Context, at place, storedOnly bool) (outcome, e
 				return found, nil
 			}
 			if storedOnly || f.awaitPending(ctx, at.key, id) != nil {
-				return outcome{}, nil
+				return outcome{}, nil //nolint:nilerr // the request goes to the origin
 			}
 			time.Sleep(time.Duration(try) * 20 * time.Millisecond) // with mode Eventual, the marker goes a little later
 		default:

@@ -149,7 +149,7 @@ func TestAStreamedBodyThatIsCutIsAnErrorToAllAndNotStored(t *testing.T) {
 			_, _ = io.WriteString(old, "GET / HTTP/1.0\r\n\r\n")
 			expectNext(t, old, "HTTP/1.0 200")
 			parts <- cut
-			for _, response := range []*http.Response{first, late} {
+			for _, response := range []opened{first, late} {
 				_, err := io.ReadAll(response.Body)
 				testenv.Equal(t, "the end", err, io.ErrUnexpectedEOF)
 			}
