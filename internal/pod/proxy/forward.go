@@ -37,7 +37,7 @@ func (r *resource) forward(c *client, target, reason string, inspect func(*http.
 		}
 		// The origin has acted, so its answer must reach the client whatever becomes of this.
 		keys := r.changedBy(c.request, response.Header)
-		if err := r.Cache.Invalidate(context.WithoutCancel(c.context()), keys...); err != nil {
+		if err := r.invalidate(context.WithoutCancel(c.context()), keys); err != nil {
 			r.Log.Error("a changed page could not be invalidated", "method", c.request.Method, "error", err)
 			return reason + "; detail=invalidation-failed"
 		}
