@@ -29,7 +29,7 @@ func TestFreshness(t *testing.T) {
 		{"CDN-Cache-Control forbids", "", 200, []string{fresh, "CDN-Cache-Control: no-store"}, 0},
 		{"malformed CDN-Cache-Control", "", 200, []string{fresh, "CDN-Cache-Control: max-age =1"}, 60},
 		{"nothing stated", "", 200, nil, 0},
-		{"heuristic", "", 200, []string{"Last-Modified: " + date(-10*time.Hour)}, 60},
+		{"heuristic", "", 200, []string{"Last-Modified: " + date(-595*time.Minute)}, 60},
 		{"spec.ttl", "ttl: 5m", 200, []string{"Last-Modified: " + date(-10*time.Hour)}, 5},
 		{"spec.ttl yields to the origin", "ttl: 5m", 200, []string{fresh}, 60},
 		{"spec.ttl yields to no-cache", "ttl: 5m", 200, []string{"Cache-Control: no-cache"}, 0},

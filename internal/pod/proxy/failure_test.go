@@ -21,7 +21,7 @@ func failOverSixReplicas(
 	wait := herd(t, 24, pods, headers)
 	testenv.Eventually(t, "waits for the lease", func() bool { return leaseWaits(pods) == 5 })
 	release <- struct{}{}
-	o.await(t, 2)
+	testenv.Eventually(t, "the second load", func() bool { return o.requests.Load() >= 2 })
 	testenv.Eventually(t, "the first pod to load or wait again", func() bool {
 		var loads int
 		for _, r := range pods {
