@@ -3,7 +3,7 @@ run:
   timeout: 20m
 linters:
   default: standard
-  enable: [bodyclose, copyloopvar, depguard, errorlint, gocritic, misspell, modernize, nilerr, nolintlint, revive,
+  enable: [bodyclose, copyloopvar, depguard, errorlint, gocritic, lll, misspell, modernize, nilerr, nolintlint, revive,
     unconvert, usestdlibvars, wastedassign]
   settings:
     # Imports point one way: cmd -> controllers and pod -> tier -> api, and pod -> cachecore.
@@ -79,6 +79,8 @@ linters:
       exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
   exclusions:
     rules:
+      - linters: [lll]
+        source: '// \+kubebuilder:'
       - path: example_test\.go
         text: Error return value of `\w+\.Close` is not checked
 issues:

@@ -22,7 +22,8 @@ type BatchLoader[V any] func(ctx context.Context, loads []*Load[V]) (map[string]
 // Load is one key to load. The loader may change how its result is stored.
 type Load[V any] struct {
 	Key string
-	// Previous is the expired value that this load replaces, or nil. It is never an invalidated one.
+	// Previous is the expired value that this load replaces, or nil. It is never an invalidated one,
+	// so with a Redis level it is nil unless Redis still has it.
 	Previous *V
 
 	// Lifetime starts as the one that the caller gave.

@@ -455,3 +455,44 @@ func TestAnExpiredValueThatVanishedDuringAWaitIsNotServed(t *testing.T) {
 	ok(t, holder.Invalidate(ctx, "k"))
 	waiting.fails(t, errOrigin)
 }
+
+// keeping stores a tagged value that has expired, and is kept for the next load.
+func keeping(_ context.Context, l *load) (string, error) {
+	l.Lifetime, l.KeepExpired, l.Tags = 1, time.Hour, []string{"t"}
+	return "old", nil
+}
+
+func previousValue(_ context.Context, l *load) (string, error) {
+	if l.Previous == nil {
+		return missing, nil
+	}
+	return *l.Previous, nil
+}
+
+func TestALoaderIsNotShownWhatOnlyMemoryStillHolds(t *testing.T) {
+	server := testenv.StartRedis(t)
+	c, other := open(t, options{Store: twoLevels(server.Client(t))}), open(t, options{Store: shared(server.Client(t))})
+	for _, start := range []func() *call{
+		func() *call { return getSet(c, "k", previousValue) }, func() *call { return refresh(c, previousValue) },
+	} {
+		refresh(c, keeping).returns(t, "old")
+		start().returns(t, "old")
+		for _, invalidate := range invalidations {
+			refresh(c, keeping).returns(t, "old")
+			ok(t, invalidate(other)) // whose message is still to come
+			start().returns(t, missing)
+		}
+	}
+}
+
+func TestALoaderIsNotShownAValueWhoseTagWentJustBeforeTheLease(t *testing.T) {
+	server := testenv.StartRedis(t)
+	c, tr := trapped(t, server, shared)
+	yields(t, c, "k", keeping, "old")
+	checked, letGo := tr.set(t, "ledger", true)
+	loading := getSet(c, "k", previousValue)
+	<-checked
+	ok(t, open(t, options{Store: shared(server.Client(t))}).InvalidateTag(ctx, "t"))
+	letGo()
+	loading.returns(t, missing)
+}

@@ -2,6 +2,7 @@ package flight
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/cachetier/cachetier/cachecore/internal/clock"
@@ -77,9 +78,12 @@ type flight[V any] struct {
 	state state
 	// token starts the token of each lease. claims are by depth, and nil with no Redis level.
 	token  string
-	claims []claim
+	claims []claim[V]
 	// previous is the newest entry that was passed over, or nil.
 	previous *previous[V]
+	// basis is the entry that the loader may build on, or nil. What it builds is stored for every process,
+	// so once the flight has a lease, this is only an entry that was valid under that lease.
+	basis *previous[V]
 	// failedBefore, unless zero, is the tick at which an earlier load for this flight's waiters had failed.
 	failedBefore clock.Instant
 
@@ -94,7 +98,8 @@ type flight[V any] struct {
 type previous[V any] struct {
 	entry.Entry[V]
 	depth int
-	stamp record.Stamp
+	// record is set if it is from a Redis level.
+	record *record.Record
 }
 
 type result[V any] struct {
@@ -111,11 +116,13 @@ type result[V any] struct {
 }
 
 // claim is a flight's standing at one Redis level.
-type claim struct {
+type claim[V any] struct {
 	// token is that of the lease, if the flight holds it.
-	token    string
-	stamp    record.Stamp
+	token string
+	stamp record.Stamp
+	// rejected is the digest of the entry that was passed over here, and passed is that entry if it decodes.
 	rejected string
+	passed   *previous[V]
 	// heldUntil is when another's lease runs out.
 	heldUntil time.Time
 	// The outcome of a load after since is accepted. latest is what the next flight starts from.
@@ -130,8 +137,10 @@ type serverTime struct {
 
 func (f *flight[V]) end(s state, err error) { f.state, f.err = s, err }
 
-// offer ends the search with e, or else keeps e as the previous value.
-func (f *flight[V]) offer(e entry.Entry[V], depth int, now clock.Instant, refreshAhead time.Duration) bool {
+// offer ends the search with e and returns nil, or else passes e over.
+func (f *flight[V]) offer(
+	e entry.Entry[V], depth int, now clock.Instant, refreshAhead time.Duration,
+) (passed *previous[V]) {
 	var suits bool
 	switch f.goal {
 	case Fresh:
@@ -144,10 +153,16 @@ func (f *flight[V]) offer(e entry.Entry[V], depth int, now clock.Instant, refres
 	}
 	if suits {
 		f.accept(found, e, depth)
-	} else if f.previous == nil || e.FreshUntil >= f.previous.FreshUntil {
-		f.previous = &previous[V]{Entry: e, depth: depth}
+		return nil
 	}
-	return suits
+	passed = &previous[V]{Entry: e, depth: depth}
+	if f.previous == nil || e.FreshUntil >= f.previous.FreshUntil {
+		f.previous = passed
+	}
+	if !slices.ContainsFunc(f.claims, func(c claim[V]) bool { return c.token != "" }) {
+		f.basis = f.previous
+	}
+	return passed
 }
 
 func (f *flight[V]) accept(s state, e entry.Entry[V], depth int) {

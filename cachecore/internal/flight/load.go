@@ -46,7 +46,7 @@ func (r *Resolver[V]) load(request *Request[V], flights []*flight[V]) {
 	inputs, began := make([]LoadInput[V], len(flights)), r.clock.Tick()
 	for i, f := range flights {
 		f.state, f.depth, f.loadBegan, inputs[i].Key = loading, len(r.Levels.All), began, f.fence.Key
-		if p := f.previous; p != nil && p.Kind == record.Value && r.stillValid(f, p) {
+		if p := f.basis; p != nil && p.Kind == record.Value && r.stillValid(f, p) {
 			inputs[i].Previous = new(p.Value)
 		}
 	}

@@ -76,7 +76,7 @@ func (r *Resolver[V]) searchMemory(request *Request[V], flights []*flight[V], de
 	quiet := request.Quiet || request.Goal == Replaced
 	for _, f := range flights {
 		e, held := r.Levels.Memory.Find(r.Levels.All[depth].Memory, f.fence.Key, quiet)
-		if held && f.offer(e, depth, r.clock.Now(), r.RefreshAhead) && f.proof == confirmed {
+		if held && f.offer(e, depth, r.clock.Now(), r.RefreshAhead) == nil && f.proof == confirmed {
 			f.proof = unconfirmed
 		}
 	}
@@ -98,9 +98,16 @@ func (r *Resolver[V]) searchCustom(request *Request[V], flights []*flight[V], l 
 		}
 		stored := levels.Stored{Record: reading.Record, Broken: reading.Broken, Asked: asked, TTL: reading.TTL}
 		e, held := r.Levels.Decode(l, f.fence.Key, stored)
-		if e.Born = f.fence.Born; held && f.offer(e, l.Depth, r.clock.Now(), r.RefreshAhead) && !l.Private {
+		if e.Born = f.fence.Born; !held {
+			continue
+		}
+		switch passed := f.offer(e, l.Depth, r.clock.Now(), r.RefreshAhead); {
+		case l.Private:
+		case passed == nil:
 			f.encoded = entry.Encoded[V]{Record: reading.Record, Codec: l.Codec}
 			f.confirm(asOf)
+		default: // an invalidation goes on from here to any lease that the flight has
+			f.basis = passed
 		}
 	}
 }

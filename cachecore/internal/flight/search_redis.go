@@ -64,6 +64,9 @@ func (q *query[V]) ask(ctx context.Context, flights []*flight[V]) []redisstore.R
 	for i, f := range flights {
 		c := &f.claims[q.level.Depth]
 		claims[i] = redisstore.Claim{Lease: f.lease(), Rejected: c.rejected, Since: c.since.at}
+		if c.passed != nil {
+			claims[i].Passed = c.passed.record
+		}
 	}
 	// Not to be cancelled: a lease that was granted unseen would hold others up.
 	return q.level.Redis.Acquire(context.WithoutCancel(ctx), q.mode, claims)
@@ -86,7 +89,8 @@ func (r *Resolver[V]) applyReading(f *flight[V], q *query[V], reading *redisstor
 			return false
 		}
 	case redisstore.Held:
-		if c.rejected, c.heldUntil = reading.Digest(), time.Now().Add(reading.TTL); c.since.at == 0 {
+		c.reject(reading)
+		if c.heldUntil = time.Now().Add(reading.TTL); c.since.at == 0 {
 			c.since = c.latest
 		}
 		if q.loads {
@@ -95,6 +99,9 @@ func (r *Resolver[V]) applyReading(f *flight[V], q *query[V], reading *redisstor
 	case redisstore.Granted:
 		f.state, c.token, c.stamp, c.rejected = searching, reading.Token, reading.Stamp, reading.Digest()
 		q.level.Redis.Keep(redisstore.Lease{Key: f.fence.Key, Token: c.token})
+		if f.basis = nil; reading.PassedIsCurrent {
+			f.basis = c.passed
+		}
 		if f.forgetVanished(q.level.Depth, reading); reading.AfterFailure {
 			f.failedBefore = r.clock.Tick()
 		}
@@ -105,24 +112,31 @@ func (r *Resolver[V]) applyReading(f *flight[V], q *query[V], reading *redisstor
 }
 
 func (r *Resolver[V]) offerReading(f *flight[V], q *query[V], reading *redisstore.Reading, waited bool) bool {
-	l := q.level
+	l, c := q.level, &f.claims[q.level.Depth]
 	e, decoded := r.Levels.DecodeReading(l, f.fence.Key, reading, q.asked)
-	switch e.Born = f.fence.Born; {
+	switch e.Born, c.passed = f.fence.Born, nil; {
 	case !decoded:
 		return false
 	// What appeared during a wait is the result of the awaited load, however short-lived. A refresh
-	// is shown an entry only if another refresh, which began later, has stored it.
-	case waited || f.goal == Replaced:
+	// is shown an entry with the time only if another refresh, which began later, has stored it.
+	case waited && f.goal != Replaced || reading.At != 0:
 		f.accept(awaited, e, l.Depth)
 		f.loadBegan = f.outcomeTick(q, reading)
-	case !f.offer(e, l.Depth, r.clock.Now(), r.RefreshAhead):
-		if f.previous.depth == l.Depth {
-			f.previous.stamp = reading.Record.Stamp
+	default:
+		if c.passed = f.offer(e, l.Depth, r.clock.Now(), r.RefreshAhead); c.passed != nil {
+			c.passed.record = reading.Record
+			return false
 		}
-		return false
 	}
 	f.encoded = entry.Encoded[V]{Record: reading.Record, Codec: l.Codec}
 	return true
+}
+
+// reject notes the entry that a claim passed over, which for a refresh may be one that it was not shown.
+func (c *claim[V]) reject(reading *redisstore.Reading) {
+	if digest := reading.Digest(); digest != c.rejected {
+		c.rejected, c.passed = digest, nil
+	}
 }
 
 // forgetVanished drops a previous value that was invalidated since it was read.
@@ -141,7 +155,7 @@ func (f *flight[V]) outcomeTick(q *query[V], reading *redisstore.Reading) clock.
 // turn at the origin. It reports false if the outcome is of no use.
 func (r *Resolver[V]) shareOutcome(f *flight[V], q *query[V], reading *redisstore.Reading) bool {
 	c, asOf := &f.claims[q.level.Depth], f.outcomeTick(q, reading)
-	c.rejected = reading.Digest()
+	c.reject(reading)
 	f.forgetVanished(q.level.Depth, reading)
 	switch {
 	case reading.State == redisstore.Failure:

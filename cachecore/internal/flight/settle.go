@@ -83,7 +83,7 @@ func (r *Resolver[V]) settlement(f *flight[V], l *levels.External[V]) redisstore
 		}
 	case f.previous != nil:
 		if s.Tags = f.previous.Tags; f.previous.depth == l.Depth {
-			s.Stamp = f.previous.stamp
+			s.Stamp = f.previous.record.Stamp
 		}
 	}
 	switch s.Outcome {

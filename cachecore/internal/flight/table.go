@@ -44,7 +44,7 @@ func (t *table[V]) lock(key string) *shard[V] {
 func (t *table[V]) unlisted(key string, goal Goal) *flight[V] {
 	f := &flight[V]{fence: t.fences.Raise(key), goal: goal}
 	if t.claims > 0 {
-		f.claims = make([]claim, t.claims)
+		f.claims = make([]claim[V], t.claims)
 	}
 	return f
 }

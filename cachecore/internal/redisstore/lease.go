@@ -33,6 +33,8 @@ type Claim struct {
 	Lease
 	// Rejected is the digest of an entry that is of no use to the caller.
 	Rejected string
+	// Passed is that entry, if the load may build on it.
+	Passed *record.Record
 	// Since, unless zero, also accepts the outcome of a load that ended later. For a forced token,
 	// the load must have begun later.
 	Since Time
@@ -61,8 +63,21 @@ func (s *Store) Acquire(ctx context.Context, mode server.Mode, claims []Claim) [
 	} else if readings[0].State == Granted {
 		stamp, _ = s.stamp(ctx, mode)
 	}
-	for i := range readings {
-		readings[i].Stamp = stamp
+	// Tags are checked after the stamp is read, so that no invalidation falls between the two.
+	var checks []tagCheck
+	for i, c := range claims {
+		if readings[i].State == Granted && c.Passed != nil && len(c.Passed.Tags) > 0 {
+			if checks == nil {
+				checks = make([]tagCheck, len(claims))
+			}
+			checks[i] = tagCheck{tags: c.Passed.Tags, stamp: c.Passed.Stamp}
+		}
+	}
+	s.checkTags(ctx, mode, checks)
+	for i, c := range claims {
+		r := &readings[i]
+		revoked := checks != nil && (checks[i].revoked || checks[i].err != nil)
+		r.Stamp, r.PassedIsCurrent = stamp, r.State == Granted && !r.Vacant() && r.rejected == c.Rejected && !revoked
 	}
 	return readings
 }

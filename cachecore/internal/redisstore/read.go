@@ -54,6 +54,8 @@ type Reading struct {
 	Token        string
 	Stamp        record.Stamp
 	AfterFailure bool
+	// PassedIsCurrent says that the entry which the claim passed over was still valid under that lease.
+	PassedIsCurrent bool
 	// Detail describes a Failure.
 	Detail []byte
 	// At is the server's time, unless an ordinary claim found the entry. An outcome was true Age before that.

@@ -63,7 +63,7 @@ func (a *API) invalidate(w http.ResponseWriter, r request) error {
 		keys = append(keys, item.Key(key))
 	}
 	// Tags go first: they are the one thing that is still unchecked, and a refusal must change nothing.
-	if err := a.Pages.InvalidateTags(r.Context(), asked.Tags); err != nil {
+	if err := a.Cache.InvalidateTag(r.Context(), asked.Tags...); err != nil {
 		return err
 	}
 	if asked.All {

@@ -72,6 +72,10 @@ func TestAPostDoesNotWaitForARedisThatIsKnownToBeFrozen(t *testing.T) {
 	t.Parallel()
 	server := testenv.StartRedis(t)
 	r := podtest.Start(t, podtest.Composite(server.Addr), newOrigin(t, answering(200, fresh)).spec())
+	r.Get("/")
+	admin := server.Client(t)
+	pages := func() int { return len(admin.Keys(t.Context(), "*:\xffp*/").Val()) }
+	testenv.Equal(t, "pages", pages(), 1)
 	server.Signal(syscall.SIGSTOP)
 	defer server.Signal(syscall.SIGCONT)
 	testenv.Eventually(t, "Redis to be given up", func() bool {
@@ -88,4 +92,6 @@ func TestAPostDoesNotWaitForARedisThatIsKnownToBeFrozen(t *testing.T) {
 		}
 		return posts == 200
 	})
+	server.Signal(syscall.SIGCONT)
+	testenv.Eventually(t, "the page to be invalidated after all", func() bool { return pages() == 0 })
 }

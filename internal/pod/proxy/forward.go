@@ -35,9 +35,9 @@ func (r *resource) forward(c *client, target, reason string, inspect func(*http.
 		if slices.Contains(safeMethods, c.request.Method) || response.StatusCode >= http.StatusBadRequest {
 			return reason
 		}
-		// The origin has acted, so its answer must reach the client whatever becomes of this.
+		// The origin has acted, so its answer must reach the client whatever becomes of this. Nobody would repeat it.
 		keys := r.changedBy(c.request, response.Header)
-		if err := r.invalidate(context.WithoutCancel(c.context()), keys); err != nil {
+		if err := r.Cache.InvalidateEventually(context.WithoutCancel(c.context()), keys...); err != nil {
 			r.Log.Error("a changed page could not be invalidated", "method", c.request.Method, "error", err)
 			return reason + "; detail=invalidation-failed"
 		}

@@ -84,32 +84,13 @@ func (g *Purge) Run(ctx context.Context, otherKeys ...string) error {
 	p := g.proxy
 	var failure error
 	if len(g.tags) > 0 {
-		failure = p.InvalidateTags(ctx, append(g.tags, p.anyPurgeTag()))
+		failure = p.Cache.InvalidateTag(ctx, append(g.tags, p.anyPurgeTag())...)
 	}
 	if g.byPrefix {
 		failure = errors.Join(failure, p.dropUntagged(ctx))
 	}
-	keys := slices.Compact(slices.Sorted(slices.Values(g.keys)))
-	return errors.Join(failure, p.invalidate(ctx, keys), p.Cache.Invalidate(ctx, otherKeys...))
-}
-
-// InvalidateTags is the engine's InvalidateTag, for tags that pages may have.
-func (p *Proxy) InvalidateTags(ctx context.Context, tags []string) error {
-	return p.twice(func() error { return p.Cache.InvalidateTag(ctx, tags...) })
-}
-
-func (p *Proxy) invalidate(ctx context.Context, keys []string) error {
-	return p.twice(func() error { return p.Cache.Invalidate(ctx, keys...) })
-}
-
-// twice repeats an invalidation. Between its change in Redis and its message, another pod's load can still be
-// shown the old entry as the previous one, and store what it makes of that: a moved page, or the generation
-// of the variants. Once every pod has heard, none can, and the second round removes what they stored.
-func (p *Proxy) twice(invalidate func() error) error {
-	if err := invalidate(); err != nil || p.origin == nil || !p.hasRedisLevel() {
-		return err
-	}
-	return invalidate()
+	keys := slices.Compact(slices.Sorted(slices.Values(append(g.keys, otherKeys...))))
+	return errors.Join(failure, p.Cache.Invalidate(ctx, keys...))
 }
 
 // servePurge answers the method PURGE. One that names none of the tier's hosts, as when it is sent to

@@ -6,11 +6,9 @@ local value, ttl, large = fetchWithin(KEYS[1], ARGV[1], ARGV[6])
 if large then return large end
 local token, rejected, since = ARGV[2], ARGV[4], tonumber(ARGV[5])
 local forced = isForced(token)
-if forced then
-  rejected = digest(value)
-elseif value and (rejected == '' or rejected ~= digest(value)) then
-  return {'found', value, ttl}
-end
+if value and (rejected == '' or not forced and rejected ~= digest(value)) then return {'found', value, ttl} end
+-- A refresh is shown the entry once, and from then on rejects whatever is there.
+if forced then rejected = digest(value) end
 
 local now, failedBefore = microseconds(), false
 if since then
