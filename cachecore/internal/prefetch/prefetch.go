@@ -9,10 +9,5 @@ const lineSize = 64
 // Value fetches the first two cache lines of what p points at. p may be nil.
 func Value[T any](p *T) { span(unsafe.Pointer(p), min(unsafe.Sizeof(*p), 2*lineSize)) }
 
-// Text fetches the start of text. Reading that makes the processor fetch the rest.
-func Text(text []byte) {
-	span(unsafe.Pointer(unsafe.SliceData(text)), min(uintptr(len(text)), 8*lineSize))
-}
-
 // First fetches the cache line of a byte. p may be nil.
 func First(p *byte) { span(unsafe.Pointer(p), 1) }

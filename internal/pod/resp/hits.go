@@ -5,6 +5,7 @@ import (
 
 	"github.com/cachetier/cachetier/internal/pod/backend"
 	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/resp/prefetch"
 )
 
 // hitsAtOnce is how many pipelined GETs are looked up together.
@@ -37,6 +38,9 @@ func (c *session) answerHits() bool {
 func (c *session) writeHits(keys []string) int {
 	var room [hitsAtOnce]item.Item
 	values := c.Cache.PeekRun(room[:0], keys)
+	for i := range values {
+		prefetch.Text(values[i].Body)
+	}
 	for i := range values {
 		writeBulk(c.out, values[i].Body)
 	}
