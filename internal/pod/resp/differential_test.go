@@ -154,6 +154,13 @@ func TestRepliesMatchRedis(t *testing.T) {
 	}
 }
 
+// This is what Redis 7.0 does. Valkey discards the transaction, so it is not compared with the server.
+func TestANestedMultiIsRefusedAndLeavesTheTransactionOpen(t *testing.T) {
+	replicas, _ := composites(t, 1)
+	got := testenv.Raw(t, replicas[0].Addrs.RESP, "AUTH "+testenv.Token+"\r\nMULTI\r\nMULTI\r\nEXEC\r\nQUIT\r\n")
+	testenv.Equal(t, "replies", got, "+OK\r\n+OK\r\n-ERR MULTI calls can not be nested\r\n*0\r\n+OK\r\n")
+}
+
 func TestLoggingInMatchesRedis(t *testing.T) {
 	replicas, _ := composites(t, 1)
 	ours, reference := dial(t, replicas[0].Addrs.RESP), dial(t, testenv.StartRedis(t, "--requirepass", testenv.Token).Addr)
@@ -161,9 +168,9 @@ func TestLoggingInMatchesRedis(t *testing.T) {
 		"GET k", "GET", "PING", "MULTI", "HELLO 3", "HELLO 4", "HELLO x", "HELLO 3 AUTH default wrong",
 		"HELLO 3 AUTH default", "AUTH wrong", "AUTH other " + testenv.Token, "AUTH a b c", "GET k",
 		"AUTH default " + testenv.Token, "AUTH wrong", "GET k", "CLIENT GETNAME", "CLIENT SETNAME app", "CLIENT GETNAME",
-		"CLIENT SETNAME", "MULTI", "MULTI", "EXEC", "FLUSHDB NOW", "SCAN x", "SCAN 0 COUNT 0", "QUIT",
+		"CLIENT SETNAME", "MULTI", "EXEC", "FLUSHDB NOW", "SCAN x", "SCAN 0 COUNT 0", "QUIT",
 	} {
-		// Servers after Redis 7.0 word one error a little differently.
+		// Valkey words one error a little differently.
 		want := strings.Replace(reference.do(strings.Fields(line)...), "HELLO <proto> AUTH", "HELLO AUTH", 1)
 		testenv.Equal(t, line, ours.do(strings.Fields(line)...), want)
 	}
