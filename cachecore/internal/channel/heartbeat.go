@@ -82,7 +82,7 @@ func (s *subscription) beat(ctx context.Context, joined func()) error {
 				first = &reply
 				joined()
 			}
-		case first == nil:
+		case first == nil || ctx.Err() != nil:
 			return err
 		default:
 			s.fail(err)

@@ -91,8 +91,8 @@ type flight[V any] struct {
 	validity
 
 	done chan struct{}
-	// next is the flight that this one's unsatisfied waiters share. The table's lock guards it.
-	next *flight[V]
+	// This flight's unsatisfied waiters share next, or if they refresh, nextRefresh. The table's lock guards both.
+	next, nextRefresh *flight[V]
 }
 
 type previous[V any] struct {

@@ -181,6 +181,9 @@ func (r *Resolver[V]) answerMeanwhile(ctx context.Context, goal Goal, w waiter[V
 // answer gives a waiter its flight's result, or reports that it needs another flight.
 func (r *Resolver[V]) answer(w *waiter[V], who caller) bool {
 	f := w.flight
+	if who.goal != Replaced && f.failedAsWrite() {
+		return false
+	}
 	// A refresh is a write, so it fails unless it was stored and announced.
 	if f.state == failed || f.goal == Replaced && f.err != nil {
 		if !w.leads && !w.lastAttempt && who.born > f.failedBefore {

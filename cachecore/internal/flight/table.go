@@ -1,9 +1,11 @@
 package flight
 
 import (
+	"errors"
 	"hash/maphash"
 	"sync"
 
+	"github.com/cachetier/cachetier/cachecore/internal/errs"
 	"github.com/cachetier/cachetier/cachecore/internal/fence"
 	"github.com/cachetier/cachetier/cachecore/internal/limit"
 	"github.com/cachetier/cachetier/cachecore/internal/redisstore"
@@ -54,21 +56,43 @@ func (t *table[V]) unlisted(key string, goal Goal) *flight[V] {
 func (t *table[V]) join(key string, goal Goal, from *flight[V]) (f *flight[V], isNew bool, err error) {
 	s := t.lock(key)
 	defer s.Unlock()
-	suits := func(f *flight[V]) bool { return f != nil && (goal != Replaced || f.goal == Replaced) }
-	if from != nil && suits(from.next) {
-		return from.next, false, nil
+	var next **flight[V]
+	if from != nil {
+		if next = &from.next; goal == Replaced {
+			next = &from.nextRefresh
+		}
+		if *next != nil {
+			return *next, false, nil
+		}
 	}
 	f = s.flights[key]
-	if isNew = !suits(f) || f.fence.Broken(); isNew {
+	if isNew = !f.suits(goal, from) || f.fence.Broken(); isNew {
 		if f, err = t.start(s, key, goal); err != nil {
 			return nil, false, err
 		}
 		f.inherit(from)
 	}
-	if from != nil {
-		from.next = f
+	if next != nil {
+		*next = f
 	}
 	return f, isNew, nil
+}
+
+// suits reports whether a caller may join the flight, which may be nil.
+func (f *flight[V]) suits(goal Goal, from *flight[V]) bool {
+	switch {
+	case f == nil:
+		return false
+	case goal == Replaced:
+		return f.goal == Replaced
+	default:
+		return f.goal != Replaced || from == nil || !from.failedAsWrite()
+	}
+}
+
+// failedAsWrite reports a refresh that failed for a level or the channel. A read could have gone on without them.
+func (f *flight[V]) failedAsWrite() bool {
+	return f.goal == Replaced && errors.Is(f.err, errs.ErrUnavailable)
 }
 
 func (t *table[V]) start(s *shard[V], key string, goal Goal) (*flight[V], error) {
@@ -88,7 +112,7 @@ func (f *flight[V]) inherit(from *flight[V]) {
 	if from == nil {
 		return
 	}
-	if from.state == failed {
+	if from.state == failed && !from.failedAsWrite() {
 		f.failedBefore = f.fence.Born
 	}
 	for depth, c := range from.claims {

@@ -40,6 +40,23 @@ func TestWhoJoinsWhichFlight(t *testing.T) {
 	testenv.Equal(t, "past the limit", errors.Is(err, errs.ErrOverloaded), true)
 }
 
+func TestAReadNeverFailsBecauseARefreshCouldNotWrite(t *testing.T) {
+	flights := newTable[string](fence.NewTable(clock.New()), limit.New(4, "flights"), 0)
+	first, _, _ := flights.join("k", Replaced, nil)
+	first.end(failed, errs.ErrUnavailable)
+	flights.remove(first, false)
+	reader := waiter[string]{flight: first, answer: &Answer[string]{}, lastAttempt: true}
+	testenv.Equal(t, "the reader is answered", new(Resolver[string]).answer(&reader, caller{goal: Servable}), false)
+
+	refresh, _, _ := flights.join("k", Replaced, first)
+	read, isNew, _ := flights.join("k", Servable, first)
+	testenv.Equal(t, "the reader has a flight of its own", isNew && read.goal == Servable, true)
+	for goal, want := range map[Goal]*flight[string]{Replaced: refresh, Servable: read} {
+		got, _, _ := flights.join("k", goal, first)
+		testenv.Equal(t, "the next waiter's flight", got, want)
+	}
+}
+
 func TestWhoMayHaveAResult(t *testing.T) {
 	const born, early, asOf, late = 10, 5, 20, 30
 	alone, hears := ChannelMode{}, ChannelMode{HasChannel: true, Receives: true, MaxStaleness: 15}
