@@ -1,4 +1,4 @@
-// Package clock tells the time, and inputs one process's calls, flights and invalidations.
+// Package clock tells the time, and orders one process's calls, flights and invalidations.
 package clock
 
 import (
