@@ -53,6 +53,9 @@ func newCache[V any](o Options[V], f valueFormat[V], track tracker[V]) (*Cache[V
 	c := &Cache[V]{options: o, counters: newCounters(), calls: life.Begin(), background: life.Begin()}
 	b := newStackBuilder(c, f)
 	c.levels = b.build(specs)
+	if o.OnEviction != nil {
+		c.tellEvictions(o.OnEviction)
+	}
 	c.replica = coherence.New(coherence.Options[V]{
 		Calls: c.calls, Background: c.background, Levels: c.levels, Codec: f.codec(""), Group: o.Channel.Group,
 	})
@@ -64,7 +67,7 @@ func newCache[V any](o Options[V], f valueFormat[V], track tracker[V]) (*Cache[V
 		Life: c.calls, Levels: c.levels, ChannelMode: mode, Announce: c.replica.Announce, Failures: loadFailures,
 		LoadTimeout: o.Herd.LoadTimeout, LeaseTTL: o.Herd.LeaseTTL, RefreshAhead: o.Herd.RefreshAhead,
 		NegativeTTL: o.Herd.NegativeTTL, RetryBackoff: o.Herd.RetryBackoff, Retries: o.Herd.Retries,
-		MaxConcurrentLoads: o.Herd.MaxConcurrentLoads, MaxWaiters: o.Herd.MaxWaiters,
+		MaxConcurrentLoads: o.Herd.MaxConcurrentLoads, MaxWaiters: o.Herd.MaxWaiters, SoftTimeout: o.Herd.SoftTimeout,
 	})
 	c.leases = lease.New(c.levels, c.resolver, c.replica)
 	if ch := o.Channel; mode.HasChannel {

@@ -4,10 +4,13 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"log/slog"
+	"sync"
 
 	"google.golang.org/protobuf/proto"
 
 	"github.com/cachetier/cachetier/cachecore/internal/heap"
+	"github.com/cachetier/cachetier/cachecore/internal/hollow"
 )
 
 // Codec turns values into bytes and back. It must be safe for concurrent use.
@@ -17,8 +20,13 @@ type Codec[V any] interface {
 	Decode(data []byte) (V, error)
 }
 
-// JSON encodes with encoding/json. It refuses a value with a string that is not UTF-8, which JSON
-// would change. Use a byte slice for such data, or [Raw].
+// JSON encodes with encoding/json. It refuses, with [ErrEncode], a value that other processes would get only in part:
+//
+//   - One with a string that is not UTF-8, which JSON would change. Use a byte slice for such data, or [Raw].
+//   - One with an unexported field that is set, at any depth. Export the field, give its type MarshalJSON and
+//     UnmarshalJSON, or tag it `json:"-"` if other processes can do without it. Locks are not counted.
+//
+// A cache of memory alone keeps such a value all the same, and other replicas load their own.
 func JSON[V any]() Codec[V] { return jsonCodec[V]{} }
 
 type jsonCodec[V any] struct{}
@@ -32,7 +40,23 @@ func (jsonCodec[V]) Encode(value V) ([]byte, error) {
 	if replaced && heap.HasInvalidText(value) {
 		return nil, errNotUTF8
 	}
-	return data, err
+	if err == nil {
+		err = hollow.Check(value)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return data, nil
+}
+
+// logFirstHollowValue is the default OnError. Such values are never cached, which nothing else would show.
+func logFirstHollowValue() func(error) {
+	var first sync.Once
+	return func(err error) {
+		if _, isHollow := errors.AsType[*hollow.Error](err); isHollow {
+			first.Do(func() { slog.Warn("cachecore: a value cannot be shared", "error", err) })
+		}
+	}
 }
 
 func (jsonCodec[V]) Decode(data []byte) (V, error) {

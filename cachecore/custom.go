@@ -48,8 +48,13 @@ type CustomOptions struct {
 // in the stack is a miss loaded once for all processes. [Cache.Scan] does not list its keys, and
 // [Cache.Update] needs the deepest level outside memory to be Redis.
 //
-// A hit takes two calls of Get, and one more for each tag. Clear and InvalidateTag make entries
-// invalid without deleting them, so the storage should bound itself.
+// Until a replica notices that it is cut off from the channel, it can leave an old value in a Shared level.
+// An entry keeps to the lifetime of its source as far as the processes' wall clocks agree. While a call
+// for a key hangs, writes to that key fail. A level that is not Shared must come before those that are.
+//
+// A hit takes two calls of Get, and one more for each tag. A write to a Shared level is announced twice, and
+// every replica reads the key each time. Clear and InvalidateTag make entries invalid without deleting
+// them, so the storage should bound itself.
 func Custom(level Level, options CustomOptions) Store {
 	return levelSpec{level: level, custom: &options}
 }

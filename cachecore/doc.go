@@ -30,7 +30,13 @@
 // [Cache.Peek], [Cache.PeekRun], [Options.BeforeLargeRead] and [Leases] are for programs that serve
 // a cache to others over a network, as a cache pod does. An application has no need of them.
 //
-// # Tracing
+// # A slow or failing origin
 //
-// Where a call's context has an OpenTelemetry span that is recording, a miss adds spans below it.
+// [HerdOptions] can reload a value before it expires, and serve an expired one while its load is under way, has
+// failed or has passed a soft timeout. With [Cache.BindBatch], such background loads share one batch.
+//
+// # Metrics and tracing
+//
+// The packages cacheprom and cacheotel export [Cache.Stats] to Prometheus and OpenTelemetry. Where a call's
+// context has an OpenTelemetry span that is recording, a miss adds spans below it.
 package cachecore

@@ -31,6 +31,8 @@ var (
 	ErrOverloaded = errs.ErrOverloaded
 	// ErrLoadTimeout is a load, or a wait for another process's load, that took too long.
 	ErrLoadTimeout = errs.ErrLoadTimeout
+	// ErrSoftTimeout is in [Result.Err] for a value that was served at [HerdOptions.SoftTimeout]. No call fails with it.
+	ErrSoftTimeout = errs.ErrSoftTimeout
 	// ErrRecursiveLoad is a loader asking for a key that it, or a loader that called it, is loading.
 	ErrRecursiveLoad = errs.ErrRecursiveLoad
 	// ErrUnavailable is a failure of a Redis or custom level, or of the channel. It wraps the cause.

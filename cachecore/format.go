@@ -87,3 +87,18 @@ func isNil[V any](value V) bool {
 		return false
 	}
 }
+
+// boxedEmpty is how a Hub holds a nil slice or map.
+type boxedEmpty struct{}
+
+// isEmpty reports a nil slice or map, which is what a query with no rows usually returns.
+func isEmpty[V any](value V) bool {
+	switch v := reflect.ValueOf(&value).Elem(); v.Kind() {
+	case reflect.Map, reflect.Slice:
+		return v.IsNil()
+	case reflect.Interface:
+		return !v.IsNil() && v.Elem().Type() == reflect.TypeFor[boxedEmpty]()
+	default:
+		return false
+	}
+}

@@ -2,7 +2,6 @@ package cachecore
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/cachetier/cachetier/cachecore/internal/flight"
@@ -13,7 +12,8 @@ import (
 //
 // If the loader fails, its own caller gets the error, and the others share one more attempt. If that
 // fails in another process, their error is a [*RemoteLoadError].
-// A nil or [ErrNotFound] result is returned, and stored only under [HerdOptions.NegativeTTL].
+// A nil pointer or [ErrNotFound] is returned, and stored only under [HerdOptions.NegativeTTL]. A nil slice or map
+// is stored like any value.
 // A value that cannot be stored is returned too, and [Options.OnError] hears why.
 // A caller whose context ends leaves the load running for the others.
 func (c *Cache[V]) GetSet(ctx context.Context, key string, load Loader[V], lifetime time.Duration) (V, error) {
@@ -63,41 +63,4 @@ func (c *Cache[V]) resolve(
 		return Result[V]{}, err
 	}
 	return c.served(answers[0])
-}
-
-// GetSetMany is GetSet for several keys. Those already being loaded are waited for. The rest take one
-// call of the loader, and in each Redis level one round trip to look up and one to store, for every 1,000.
-// Keys that are not found are left out. With an error, the map holds the values that were had.
-func (c *Cache[V]) GetSetMany(
-	ctx context.Context, keys []string, load BatchLoader[V], lifetime time.Duration,
-) (map[string]V, error) {
-	if err := c.checkLoad(load == nil, lifetime, keys...); err != nil {
-		return nil, err
-	}
-	values, seen := make(map[string]V, len(keys)), make(map[string]bool, len(keys))
-	var missed []string
-	for _, key := range keys {
-		if seen[key] {
-			continue
-		}
-		seen[key] = true
-		if result, found := c.Peek(key); found {
-			values[key] = result.Value
-		} else {
-			missed = append(missed, key)
-		}
-	}
-	if len(missed) == 0 {
-		return values, nil
-	}
-	request := flight.Request[V]{Goal: flight.Servable, Load: load.forFlights(&c.options.Herd, lifetime)}
-	answers, failure := c.resolver.Resolve(ctx, request, missed...)
-	for i, answer := range answers {
-		if result, err := c.served(answer); err == nil {
-			values[missed[i]] = result.Value
-		} else if failure == nil && !errors.Is(err, ErrNotFound) {
-			failure = err
-		}
-	}
-	return values, failure
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"reflect"
 	"strings"
+	"sync"
 
 	"github.com/puzpuzpuz/xsync/v4"
 
@@ -17,12 +18,16 @@ type Hub struct {
 	cache *Cache[any]
 	specs []levelSpec
 	types *xsync.Map[string, valueType]
+	// hearEvictions spares a hub their cost until a view asks for them.
+	hearEvictions sync.Once
 }
 
 // valueType is what a Hub knows of the values under one name.
 type valueType struct {
 	values reflect.Type
 	format valueFormat[any]
+	// onEviction may be nil.
+	onEviction func(Eviction[any])
 }
 
 // HubOptions are the [Options] that do not depend on the type of the values.
@@ -79,6 +84,8 @@ type ViewOptions[K comparable, V any] struct {
 	Codec       Codec[V]
 	LevelCodecs map[string]Codec[V]
 	Size        func(V) int
+	// OnEviction is as in [Options]. The Key that it gets is the key's name, without the view's.
+	OnEviction func(Eviction[V])
 }
 
 // OpenView adds a type of value to a hub. Each name can be opened once.
@@ -97,11 +104,23 @@ func OpenView[K comparable, V any](hub *Hub, options ViewOptions[K, V]) (*View[K
 	if err := checkLevelCodecs(options.LevelCodecs, hub.specs); err != nil {
 		return nil, err
 	}
-	t := valueType{reflect.TypeFor[V](), untyped(formatOf(options.Codec, options.LevelCodecs, options.Size), hub.specs)}
+	source := hubSource[V]{hub.cache, options.Name + ":"}
+	format := untyped(formatOf(options.Codec, options.LevelCodecs, options.Size), hub.specs)
+	t := valueType{reflect.TypeFor[V](), format, source.onEviction(options.OnEviction)}
 	if other, taken := hub.types.LoadOrStore(options.Name, t); taken {
 		return nil, invalidOptions("the view %q is open already, for values of type %s", options.Name, other.values)
 	}
-	return &View[K, V]{source: hubSource[V]{hub.cache, options.Name + ":"}, name: options.KeyName}, nil
+	if t.onEviction != nil {
+		hub.hearEvictions.Do(func() { hub.cache.tellEvictions(hub.tellView) })
+	}
+	return &View[K, V]{source: source, name: options.KeyName}, nil
+}
+
+func (h *Hub) tellView(e Eviction[any]) {
+	name, _, _ := strings.Cut(e.Key, ":")
+	if t, _ := h.types.Load(name); t.onEviction != nil {
+		t.onEviction(e)
+	}
 }
 
 func untyped[V any](f valueFormat[V], specs []levelSpec) valueFormat[any] {

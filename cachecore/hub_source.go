@@ -30,12 +30,16 @@ func (s hubSource[V]) keys(names []string) []string {
 
 func (s hubSource[V]) nameOf(key string) string { return strings.TrimPrefix(key, s.prefix) }
 
-// box keeps a nil pointer, map or slice nil, which is how the cache knows not to store it.
+// box lets the cache still tell a nil pointer from a nil slice or map, and both from other values.
 func box[V any](value V) any {
-	if isNil(value) {
+	switch {
+	case isEmpty(value):
+		return boxedEmpty{}
+	case isNil(value):
 		return nil
+	default:
+		return value
 	}
-	return value
 }
 
 func unbox[V any](boxed any) V {
@@ -51,7 +55,7 @@ func unboxResult[V any](r Result[any]) Result[V] {
 func copyLoad[From, To any](from *Load[From], to *Load[To]) {
 	*to = Load[To]{
 		to.Key, to.Previous, from.Lifetime, from.Tags, from.NoStore, from.Fixed,
-		from.StaleWhileRevalidate, from.StaleIfError, from.KeepExpired,
+		from.StaleWhileRevalidate, from.StaleIfError, from.KeepExpired, from.Err,
 	}
 }
 
@@ -86,6 +90,13 @@ func (s hubSource[V]) loader(load Loader[V]) Loader[any] {
 	}
 }
 
+func (s hubSource[V]) onEviction(hear func(Eviction[V])) func(Eviction[any]) {
+	if hear == nil {
+		return nil
+	}
+	return func(e Eviction[any]) { hear(Eviction[V]{s.nameOf(e.Key), unbox[V](e.Value), e.Level, e.Cause}) }
+}
+
 func (s hubSource[V]) Peek(name string) (Result[V], bool) {
 	result, found := s.cache.Peek(s.key(name))
 	return unboxResult[V](result), found
@@ -117,6 +128,17 @@ func (s hubSource[V]) GetSetMany(
 		values[s.nameOf(key)] = unbox[V](value)
 	}
 	return values, err
+}
+
+func (s hubSource[V]) FetchMany(
+	ctx context.Context, names []string, load BatchLoader[V], lifetime time.Duration,
+) (map[string]Result[V], map[string]error) {
+	boxed, failures := s.cache.FetchMany(ctx, s.keys(names), s.batchLoader(load), lifetime)
+	results := make(map[string]Result[V], len(boxed))
+	for key, result := range boxed {
+		results[s.nameOf(key)] = unboxResult[V](result)
+	}
+	return results, rekey(failures, s.nameOf)
 }
 
 func (s hubSource[V]) Set(ctx context.Context, name string, value V, lifetime time.Duration, tags ...string) error {

@@ -16,7 +16,8 @@ import (
 // result is in the Redis levels.
 type Loader[V any] func(ctx context.Context, load *Load[V]) (V, error)
 
-// BatchLoader makes the values of several keys. A key that it leaves out is not found.
+// BatchLoader makes the values of several keys. A key that it leaves out is not found. Its error fails
+// them all, so to fail only some, it sets their [Load.Err].
 type BatchLoader[V any] func(ctx context.Context, loads []*Load[V]) (map[string]V, error)
 
 // Load is one key to load. The loader may change how its result is stored.
@@ -38,6 +39,9 @@ type Load[V any] struct {
 	StaleWhileRevalidate, StaleIfError time.Duration
 	// KeepExpired holds the value this long after it expired, to be the next load's Previous.
 	KeepExpired time.Duration
+
+	// Err fails this key as a loader's error does, while the rest of its batch is stored.
+	Err error
 }
 
 func (load Loader[V]) batch() BatchLoader[V] {
@@ -80,9 +84,14 @@ func (l *Load[V]) output(value V, found bool) flight.LoadOutput[V] {
 		Value: value, Kind: record.Value, Lifetime: l.Lifetime, NoStore: l.NoStore,
 		Attributes: entry.Attributes{Tags: l.Tags, Fixed: l.Fixed, Windows: windows},
 	}
-	if !found {
-		output.Kind = record.NotFound
-	} else if isNil(value) {
+	switch {
+	case l.Err != nil && !errors.Is(l.Err, ErrNotFound):
+		output.Err = l.Err
+	case l.Err != nil || !found:
+		output.Value, output.Kind = *new(V), record.NotFound
+	case isEmpty(value): // stored as Nil, it comes back nil whatever the codec, in earlier releases too
+		output.Kind, output.Empty = record.Nil, true
+	case isNil(value):
 		output.Kind = record.Nil
 	}
 	return output

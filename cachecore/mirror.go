@@ -35,6 +35,9 @@ type MirrorOptions[V any] struct {
 	// OnChange hears of changed keys once their copies are gone, or with none that any key may have
 	// changed. It must not block.
 	OnChange func(keys []string)
+	// Sharded is for a [KeyedMirror] of one shard of a Cluster. Its clients lead to that shard's master, and the
+	// channel's name has a [SlotTag] of that shard. The channel then uses SPUBLISH and SSUBSCRIBE.
+	Sharded bool
 }
 
 // MembersKey is the one key that the channel keeps in Redis, unless it has a [KeyedMirror].
@@ -53,7 +56,8 @@ func newMirror[V any](options MirrorOptions[V], keys func(*Mirror[V]) channel.Ke
 	track := func(c *Cache[V]) *channel.Tracking {
 		m.cache = c
 		return &channel.Tracking{
-			Client: m.options.Tracker, Keys: keys(m), AllChanged: func() { m.options.OnChange(nil) },
+			Client: m.options.Tracker, Keys: keys(m), Sharded: m.options.Sharded,
+			AllChanged: func() { m.options.OnChange(nil) },
 			Changed: func(keys []string) {
 				m.drop(keys)
 				m.options.OnChange(keys)

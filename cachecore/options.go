@@ -29,7 +29,12 @@ type Options[V any] struct {
 	Channel      ChannelOptions
 	// OnError hears of failures that no caller fails with: a bypassed level, a lost channel, an entry that
 	// does not decode, a loaded value that cannot be stored, a failed background load. It must not block.
+	// Without it, only the first value that [JSON] refuses for an unexported field is logged, with slog.
 	OnError func(error)
+	// OnEviction hears of each value that leaves a memory level, for any cause but Close. The calls come one at a
+	// time, shortly afterwards and in a goroutine of their own, so it may use the cache. They queue up in memory
+	// while it is busy. Callers that got the value earlier may still be using it.
+	OnEviction func(Eviction[V])
 
 	// BeforeLargeRead is for servers. It is called before an entry of more than 256 KiB is read from Redis,
 	// and may wait for memory. If it returns an error, the read fails with [ErrOverloaded], under [Bypass] too.
@@ -56,11 +61,17 @@ type HerdOptions struct {
 	StaleWhileRevalidate time.Duration
 	// StaleIfError serves a value this long after it expired, if its load fails.
 	StaleIfError time.Duration
-	// NegativeTTL is the lifetime of a nil or not-found result. By default none is stored.
+	// SoftTimeout is how long a load, in any process, may hold up callers for whom StaleIfError has a value.
+	// They then get that value, as later callers do at once, and the load goes on until LoadTimeout. Callers
+	// with no such value, and Refresh, wait for the load. The default is no soft timeout.
+	SoftTimeout time.Duration
+	// NegativeTTL is the lifetime of a result that is not found, or is a nil pointer or interface. By default none
+	// is stored. A nil slice or map is an empty result: it gets NegativeTTL if that is set, and else the usual lifetime.
 	NegativeTTL time.Duration
 	// TTLJitter shortens each lifetime by a random share, of up to this fraction.
 	TTLJitter float64
-	// Retries is how often a loader that returned an error is called again within one load.
+	// Retries is how often a loader that returned an error is called again within one load. A batch is
+	// repeated only for the keys that failed.
 	Retries int
 	// RetryBackoff is the pause before the first retry. It doubles each time, and varies by half
 	// either way. The default is 100 milliseconds. While a stored value is served for a key whose loads
@@ -114,7 +125,8 @@ func (o *Options[V]) complete() error {
 		return invalidOptions("MaxKeySize and MaxValueSize must not be negative")
 	case min(h.MaxConcurrentLoads, h.MaxWaiters, h.Retries) < 0:
 		return invalidOptions("the counts in Herd must not be negative")
-	case min(h.LoadTimeout, h.RefreshAhead, h.StaleWhileRevalidate, h.StaleIfError, h.NegativeTTL, h.RetryBackoff) < 0:
+	case min(h.LoadTimeout, h.RefreshAhead, h.StaleWhileRevalidate, h.StaleIfError, h.NegativeTTL, h.RetryBackoff) < 0,
+		h.SoftTimeout < 0:
 		return invalidOptions("the durations in Herd must not be negative")
 	case h.LeaseTTL != 0 && h.LeaseTTL < minLeaseTTL:
 		return invalidOptions("Herd.LeaseTTL must be at least %s", minLeaseTTL)
@@ -141,7 +153,7 @@ func (o *Options[V]) complete() error {
 		o.Store = Memory(MemoryOptions{})
 	}
 	if o.OnError == nil {
-		o.OnError = func(error) {}
+		o.OnError = logFirstHollowValue()
 	}
 	return checkClient(ch.Client)
 }

@@ -104,7 +104,7 @@ type Write[V any] struct {
 // SetRun is for servers. It is Set for writes in turn, which share their round trips and their message to
 // the other replicas. Until it returns, a reader may see some of them and not others.
 func (c *Cache[V]) SetRun(ctx context.Context, writes []Write[V]) {
-	if c.levels.SoleRedis() == nil {
+	if !c.levels.WritesTogether() {
 		for i, w := range writes {
 			writes[i].Err = c.Set(ctx, w.Key, w.Value, w.Lifetime)
 		}
@@ -130,10 +130,10 @@ func (c *Cache[V]) SetRun(ctx context.Context, writes []Write[V]) {
 	if len(keys) == 0 {
 		return
 	}
-	err := c.replica.SetTogether(ctx, keys, entries, records)
+	failures := c.replica.SetTogether(ctx, keys, entries, records)
 	for i := range writes {
 		if writes[i].Err == nil {
-			writes[i].Err = err
+			writes[i].Err = failures[places[writes[i].Key]]
 		}
 	}
 }

@@ -124,7 +124,7 @@ func (c *Cache[V]) Stats() Stats {
 		}
 		s.Levels = append(s.Levels, figures)
 	}
-	status := c.replica.Channel.Status()
+	status := c.replica.Status()
 	s.Channel = ChannelStats{
 		Connected: status.Connected, Members: status.Subscribers, Silence: status.Silence, Err: status.Err,
 		Sent: status.Sent, Waited: status.Waited,

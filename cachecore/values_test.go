@@ -16,10 +16,10 @@ import (
 	"github.com/cachetier/cachetier/test/testenv"
 )
 
-func TestNilAndNotFoundAreStoredOnlyUnderNegativeCaching(t *testing.T) {
+func TestNotFoundIsStoredOnlyUnderNegativeCaching(t *testing.T) {
 	client := testenv.StartRedis(t).Client(t)
 	for _, store := range []cachecore.Store{memory(), shared(client)} {
-		for negativeTTL, wantLoads := range map[time.Duration]uint64{0: 5, time.Hour: 3} {
+		for negativeTTL, wantLoads := range map[time.Duration]uint64{0: 4, time.Hour: 3} {
 			c := open(
 				t,
 				cachecore.Options[[]byte]{Store: store, Codec: cachecore.Raw[[]byte](), Herd: herd{NegativeTTL: negativeTTL}},
@@ -189,6 +189,7 @@ func TestBadOptionsAreRefused(t *testing.T) {
 		"open brace":       {Store: cachecore.Redis(client, cachecore.RedisOptions{Prefix: "a{"})},
 		"jitter":           {Herd: herd{TTLJitter: 1}},
 		"negative timeout": {Herd: herd{LoadTimeout: -1}},
+		"negative soft":    {Herd: herd{SoftTimeout: -1}},
 		"unnamed channel":  {Channel: cachecore.ChannelOptions{Client: client}},
 		"strict, eventual": {Channel: cachecore.ChannelOptions{
 			Client: client, Name: "n", Eventual: true, MaxStaleness: cachecore.NoStaleness,

@@ -21,6 +21,9 @@ type source[V any] interface {
 	Fetch(ctx context.Context, key string, load Loader[V], lifetime time.Duration) (Result[V], error)
 	Refresh(ctx context.Context, key string, load Loader[V], lifetime time.Duration) (V, error)
 	GetSetMany(ctx context.Context, keys []string, load BatchLoader[V], lifetime time.Duration) (map[string]V, error)
+	FetchMany(
+		ctx context.Context, keys []string, load BatchLoader[V], lifetime time.Duration,
+	) (map[string]Result[V], map[string]error)
 	Set(ctx context.Context, key string, value V, lifetime time.Duration, tags ...string) error
 	Invalidate(ctx context.Context, keys ...string) error
 	InvalidateTag(ctx context.Context, tags ...string) error
@@ -76,26 +79,55 @@ func (v *View[K, V]) Refresh(ctx context.Context, key K, load KeyLoader[K, V], l
 func (v *View[K, V]) GetSetMany(
 	ctx context.Context, keys []K, load KeyBatchLoader[K, V], lifetime time.Duration,
 ) (map[K]V, error) {
+	b, err := v.batchOf(keys, load)
+	if err != nil {
+		return nil, err
+	}
+	values, err := v.source.GetSetMany(ctx, b.names, b.load, lifetime)
+	return rekey(values, b.keyOf), err
+}
+
+// FetchMany is Fetch for several keys. Each key is in one of the two maps.
+func (v *View[K, V]) FetchMany(
+	ctx context.Context, keys []K, load KeyBatchLoader[K, V], lifetime time.Duration,
+) (results map[K]Result[V], failures map[K]error) {
+	b, err := v.batchOf(keys, load)
+	if err != nil {
+		return nil, allFailed(keys, err)
+	}
+	byName, failedByName := v.source.FetchMany(ctx, b.names, b.load, lifetime)
+	return rekey(byName, b.keyOf), rekey(failedByName, b.keyOf)
+}
+
+// namedBatch is a view's batch as its source takes it.
+type namedBatch[K comparable, V any] struct {
+	names []string
+	keys  map[string]K
+	load  BatchLoader[V]
+}
+
+func (b *namedBatch[K, V]) keyOf(name string) K { return b.keys[name] }
+
+func (v *View[K, V]) batchOf(keys []K, load KeyBatchLoader[K, V]) (*namedBatch[K, V], error) {
 	if load == nil {
 		return nil, ErrNilLoader
 	}
-	names, keyOf := v.names(keys), make(map[string]K, len(keys))
-	for i, name := range names {
-		if other, seen := keyOf[name]; seen && other != keys[i] {
+	b := &namedBatch[K, V]{names: v.names(keys), keys: make(map[string]K, len(keys))}
+	for i, name := range b.names {
+		if other, seen := b.keys[name]; seen && other != keys[i] {
 			return nil, fmt.Errorf("%w: two different keys have the name %q", ErrInvalidKey, name)
 		}
-		keyOf[name] = keys[i]
+		b.keys[name] = keys[i]
 	}
-	byName := func(ctx context.Context, loads []*Load[V]) (map[string]V, error) {
+	b.load = func(ctx context.Context, loads []*Load[V]) (map[string]V, error) {
 		byKey := make(map[K]*Load[V], len(loads))
 		for _, l := range loads {
-			byKey[keyOf[l.Key]] = l
+			byKey[b.keyOf(l.Key)] = l
 		}
 		values, err := load(ctx, byKey)
 		return rekey(values, v.name), err
 	}
-	values, err := v.source.GetSetMany(ctx, names, byName, lifetime)
-	return rekey(values, func(name string) K { return keyOf[name] }), err
+	return b, nil
 }
 
 func rekey[From, To comparable, V any](values map[From]V, convert func(From) To) map[To]V {

@@ -1,7 +1,7 @@
 // Package batch lets concurrent calls share one piece of work, such as a round trip. It is for servers.
 //
-// No call waits for a timer: it goes at once if its key has room, and otherwise with all the others that
-// arrive until it has. go-redis's AutoPipeline is experimental, and shares only that client's commands.
+// Without Linger, no call waits for a timer: it goes at once if its key has room, and otherwise with all the others
+// that arrive until it has. go-redis's AutoPipeline is experimental, and shares only that client's commands.
 package batch
 
 import (
@@ -20,6 +20,9 @@ type Options struct {
 	MaxSize int
 	// Patience, unless zero, is when a batch makes room for the next, so that a stuck one holds up only its own callers.
 	Patience time.Duration
+	// Linger, unless zero, is how long a batch that is not full waits for more. None does once Closed is closed.
+	Linger time.Duration
+	Closed <-chan struct{}
 }
 
 // Overlap is the AtOnce that lets one batch be on the wire while the next is gathered and the last is handled.
@@ -49,6 +52,8 @@ type Batch[In, Out any] struct {
 	result  Out
 	// room is nil unless the batch has to wait for it.
 	room, done chan struct{}
+	// hurried is nil unless the batch lingers.
+	hurried chan struct{}
 }
 
 // New returns an idle Batcher.
@@ -105,8 +110,11 @@ func (b *Batcher[K, In, Out]) join(key K, inputs ...In) (batch *Batch[In, Out], 
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	batch = b.queues[key].open
-	if batch == nil || b.options.MaxSize > 0 && len(batch.inputs) >= b.options.MaxSize {
+	if batch == nil || b.isFull(batch) {
 		batch = &Batch[In, Out]{done: make(chan struct{})}
+		if b.options.Linger > 0 {
+			batch.hurried = make(chan struct{}, 1)
+		}
 		hasRoom := b.takeRoom(key)
 		q := b.queues[key]
 		if !hasRoom {
@@ -118,10 +126,40 @@ func (b *Batcher[K, In, Out]) join(key K, inputs ...In) (batch *Batch[In, Out], 
 	place = len(batch.inputs)
 	batch.inputs = append(batch.inputs, inputs...)
 	batch.callers++
+	if b.isFull(batch) {
+		batch.hurry()
+	}
 	return batch, place, batch.callers == 1
 }
 
+func (b *Batcher[K, In, Out]) isFull(batch *Batch[In, Out]) bool {
+	return b.options.MaxSize > 0 && len(batch.inputs) >= b.options.MaxSize
+}
+
+// Hurry ends the lingering of the key's batch.
+func (b *Batcher[K, In, Out]) Hurry(key K) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if open := b.queues[key].open; open != nil {
+		open.hurry()
+	}
+}
+
+func (b *Batch[In, Out]) hurry() {
+	select {
+	case b.hurried <- struct{}{}:
+	default:
+	}
+}
+
 func (b *Batcher[K, In, Out]) run(key K, batch *Batch[In, Out], gathers bool, work func([]In) Out) {
+	if batch.hurried != nil {
+		select {
+		case <-batch.hurried:
+		case <-b.options.Closed:
+		case <-time.After(b.options.Linger):
+		}
+	}
 	if batch.room != nil {
 		<-batch.room
 	}

@@ -61,3 +61,22 @@ func TestAfterACrowdNoCallGoesAloneUntilOneHadNoCompany(t *testing.T) {
 		testenv.Equal(t, "alone after that", b.Alone(0, func() {}), true)
 	})
 }
+
+func TestABatchLingersUntilItIsFullHurriedClosedOrDue(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		closed := make(chan struct{})
+		b := batch.New[int, int, int](batch.Options{AtOnce: 1, MaxSize: 2, Linger: time.Minute, Closed: closed})
+		count := func(inputs []int) int { return len(inputs) }
+		after := func(step func()) string {
+			began := time.Now()
+			shared, _ := b.Add(0, 0, count)
+			time.Sleep(time.Second)
+			step()
+			return fmt.Sprint(result(t, shared), time.Since(began))
+		}
+		testenv.Equal(t, "due", after(func() { b.Hurry(1) }), "1 1m0s")
+		testenv.Equal(t, "full", after(func() { b.Add(0, 0, count) }), "2 1s")
+		testenv.Equal(t, "hurried", after(func() { b.Hurry(0) }), "1 1s")
+		testenv.Equal(t, "closed", after(func() { close(closed) }), "1 1s")
+	})
+}

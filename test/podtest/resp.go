@@ -121,3 +121,20 @@ func AwaitJoined(t testing.TB, replicas ...Replica) {
 		testenv.Eventually(t, "a replica to join", func() bool { return r.Stats().Channel.Connected })
 	}
 }
+
+// NativeOnCluster is Native, on a Cluster of the test's.
+func NativeOnCluster(addrs ...string) string {
+	return "keyspace: Native, type: Composite, levels: [{memory: {}}, {redis: {external: {mode: Cluster, addresses: ['" +
+		strings.Join(addrs, "', '") + "']}}}]"
+}
+
+// StartNativeOn is StartNative on a Cluster. The replicas start together, since each waits for its slots to settle.
+func StartNativeOn(t testing.TB, cluster *testenv.Cluster, count int, spec ...string) []Replica {
+	t.Helper()
+	replicas := make([]Replica, count)
+	for i := range replicas {
+		replicas[i] = Run(t, Config(t, testenv.Tier("t", append(slices.Clip(spec), NativeOnCluster(cluster.Addrs()...))...)))
+	}
+	AwaitJoined(t, replicas...)
+	return replicas
+}

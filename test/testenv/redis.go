@@ -1,12 +1,8 @@
 package testenv
 
 import (
-	"context"
 	"crypto/tls"
 	"net"
-	"strconv"
-	"strings"
-	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
@@ -86,73 +82,5 @@ func must(t T, command redis.Cmder) {
 	t.Helper()
 	if err := command.Err(); err != nil {
 		t.Fatalf("%v: %v", command.Args(), err)
-	}
-}
-
-// Cluster is three masters.
-type Cluster struct{ Servers []*Redis }
-
-// StartCluster returns once every slot is served.
-func StartCluster(t T) *Cluster {
-	t.Helper()
-	ctx, c := context.Background(), &Cluster{}
-	for i, slots := range [][2]int{{0, 5460}, {5461, 10922}, {10923, 16383}} {
-		server := StartRedis(t, "--cluster-enabled", "yes")
-		client := server.Client(t)
-		must(t, client.ClusterAddSlotsRange(ctx, slots[0], slots[1]))
-		must(t, client.Do(ctx, "CLUSTER", "SET-CONFIG-EPOCH", i+1))
-		for _, other := range c.Servers {
-			must(t, client.ClusterMeet(ctx, "127.0.0.1", Port(other.Addr)))
-		}
-		c.Servers = append(c.Servers, server)
-	}
-	for _, server := range c.Servers {
-		client := server.Client(t)
-		Eventually(t, "the cluster to form", func() bool {
-			return strings.Contains(client.ClusterInfo(ctx).Val(), "cluster_state:ok")
-		})
-	}
-	return c
-}
-
-// Addrs is the address of each server.
-func (c *Cluster) Addrs() []string {
-	var addrs []string
-	for _, server := range c.Servers {
-		addrs = append(addrs, server.Addr)
-	}
-	return addrs
-}
-
-// Client returns a new client.
-func (c *Cluster) Client(t T) *redis.ClusterClient {
-	return closing(t, redis.NewClusterClient(&redis.ClusterOptions{Addrs: c.Addrs(), ContextTimeoutEnabled: true}))
-}
-
-// Migrate moves the slot of a key to the next server, the way a resharding does.
-func (c *Cluster) Migrate(t T, key string) {
-	t.Helper()
-	ctx := context.Background()
-	var clients []*redis.Client
-	owner := 0
-	for i, server := range c.Servers {
-		clients = append(clients, server.Client(t))
-		if clients[i].Exists(ctx, key).Err() == nil {
-			owner = i
-		}
-	}
-	next := (owner + 1) % len(clients)
-	from, to := clients[owner], clients[next]
-	slot := int(from.ClusterKeySlot(ctx, key).Val())
-	fromID, toID := from.ClusterMyID(ctx).Val(), to.ClusterMyID(ctx).Val()
-	must(t, to.Do(ctx, "CLUSTER", "SETSLOT", slot, "IMPORTING", fromID))
-	must(t, from.Do(ctx, "CLUSTER", "SETSLOT", slot, "MIGRATING", toID))
-	for keys := []string{key}; len(keys) > 0; keys = from.ClusterGetKeysInSlot(ctx, slot, 100).Val() {
-		for _, key := range keys {
-			must(t, from.Migrate(ctx, "127.0.0.1", Port(c.Servers[next].Addr), key, 0, 5*time.Second))
-		}
-	}
-	for i := range clients {
-		must(t, clients[(next+len(clients)-i)%len(clients)].Do(ctx, "CLUSTER", "SETSLOT", strconv.Itoa(slot), "NODE", toID))
 	}
 }

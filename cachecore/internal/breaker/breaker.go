@@ -22,7 +22,8 @@ const (
 	lastChance = 50 * time.Millisecond
 )
 
-// Breaker judges one server. A failure opens it, and the first success closes it.
+// Breaker judges one server, or one custom level. A failure opens it, and the first success closes it.
+// It alone holds calls back. What else tracks health only reports.
 type Breaker struct {
 	life    *life.Span
 	clock   *clock.Clock

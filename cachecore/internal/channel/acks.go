@@ -72,7 +72,7 @@ func (c *Channel) sendAcks(acks []ack) (done struct{}) {
 	defer cancel()
 	pipe := c.Shards.Client.Pipeline()
 	for n, payload := range notes {
-		pipe.Publish(ctx, c.inbox(n.to), payload)
+		pipe.Do(ctx, c.PublishCommand(), c.inbox(n.to), payload)
 	}
 	// A lost acknowledgement only makes its writer wait out the registration.
 	_, _ = pipe.Exec(ctx)

@@ -78,6 +78,10 @@ type Options struct {
 	Tracking *Tracking
 	// Witness, which may be nil, needs Acknowledged.
 	Witness Witness
+	// Sharded keeps the messages within one shard of a Cluster. PUBLISH would take each to every node.
+	Sharded bool
+	// Kin may be nil, and goes with neither Tracking nor a Witness.
+	Kin *Kin
 }
 
 // Channel is one replica's end of a channel.

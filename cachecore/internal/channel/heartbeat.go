@@ -39,11 +39,12 @@ type heartbeat struct {
 }
 
 type heartbeatReply struct {
-	subscribers, receivers int
-	server                 int64
+	subscribers, receivers, kin int
+	server                      int64
 }
 
-// contradicts returns why a subscription is lost, given the reply to its first heartbeat.
+// contradicts returns why a subscription is lost, given the reply to its first heartbeat. Others that read the
+// master's mark compare it with the last one that they saw, and this with the one that the subscription was made on.
 func (r heartbeatReply) contradicts(first heartbeatReply) error {
 	switch {
 	// The old master forwards heartbeats once it follows the new one, but not what it missed until then.
@@ -78,6 +79,9 @@ func (s *subscription) beat(ctx context.Context, joined func()) error {
 		case err == nil:
 			if err := s.awaitReturn(ctx, beat, reply, first); err != nil {
 				return err
+			}
+			if s.Kin != nil {
+				s.Kin.Heard(reply.subscribers > reply.kin)
 			}
 			s.tellReceiver(first == nil, sent+trust)
 			s.deliveries.heardUpTo(sent)
@@ -115,6 +119,9 @@ func (s *subscription) sendBeat(ctx context.Context, payload string, renew, isFi
 		subscriber = s.ID
 	}
 	call := s.call(s.scripts.beat, s.inbox(s.ID), payload, subscriber, RegistrationTTL.Milliseconds())
+	if s.Kin != nil {
+		call.Args = append(call.Args, s.Kin.Belongs())
+	}
 	var reply []any
 	var err error
 	if s.Witness != nil {
@@ -124,7 +131,7 @@ func (s *subscription) sendBeat(ctx context.Context, payload string, renew, isFi
 	}
 	return heartbeatReply{
 		subscribers: int(shard.Part[int64](reply, 0)), server: shard.Part[int64](reply, 1),
-		receivers: int(shard.Part[int64](reply, 2)),
+		receivers: int(shard.Part[int64](reply, 2)), kin: int(shard.Part[int64](reply, 3)),
 	}, err
 }
 

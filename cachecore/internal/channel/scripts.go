@@ -1,6 +1,8 @@
 package channel
 
 import (
+	"strings"
+
 	"github.com/cachetier/cachetier/cachecore/internal/shard"
 	"github.com/cachetier/cachetier/cachecore/redisnode"
 )
@@ -20,10 +22,13 @@ redis.call('PEXPIRE', KEYS[1], 60000)
 // nothing, and the registration's lifetime. It returns the subscribers, the server, and the heartbeat's receivers.
 const BeatSource = OpenSubscribers + beatBody
 
-const beatBody = `
+const beatBody = beatSteps + `
+return reply`
+
+const beatSteps = `
 if ARGV[3] ~= '' then redis.call('ZADD', KEYS[1], now + ARGV[4], ARGV[3]) end
 local receivers = redis.call('PUBLISH', ARGV[1], ARGV[2])
-return {redis.call('ZCARD', KEYS[1]) - 1, tonumber(server, 16) or 0, receivers}`
+local reply = {redis.call('ZCARD', KEYS[1]) - 1, tonumber(server, 16) or 0, receivers}`
 
 // PublishSource takes as ARGV the channel, the message, the registration's lifetime, and a count of bare
 // keys with the keys. It returns the message's receivers and the milliseconds for which the set is
@@ -55,11 +60,18 @@ func scriptsOf(o *Options) scripts {
 		keys, opening = KeyedKeys(o.Name), opening+openBoth
 		beatSource, leaveSource = registerInBoth+beatSource, leaveBoth+leaveSource
 	}
+	if o.Kin != nil {
+		keys = append(keys, o.Kin.key(o.Name))
+		beatSource, leaveSource = registerKin+beatSteps+countKin, leaveKin+leaveSource
+	}
+	script := func(source string) *shard.Script {
+		return shard.NewScript(strings.ReplaceAll(source, "'PUBLISH'", "'"+o.PublishCommand()+"'"))
+	}
 	return scripts{
 		keys:    keys,
-		beat:    shard.NewScript(redisnode.Clock + o.Shards.Mark(o.ServerMark) + opening + beatSource),
-		publish: shard.NewScript(redisnode.Clock + opening + publishBody),
-		ordered: shard.NewScript(redisnode.Clock + shard.RefuseLate + opening + publishBody),
-		leave:   shard.NewScript(leaveSource),
+		beat:    script(redisnode.Clock + o.Shards.Mark(o.ServerMark) + opening + beatSource),
+		publish: script(redisnode.Clock + opening + publishBody),
+		ordered: script(redisnode.Clock + shard.RefuseLate + opening + publishBody),
+		leave:   script(leaveSource),
 	}
 }

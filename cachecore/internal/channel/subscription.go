@@ -64,7 +64,11 @@ func (s *subscription) serve(joined func()) error {
 	} else if s.Tracking != nil {
 		route, names = s.routeTracked, append(names, trackingChannel)
 	}
-	connection, stopped := client.Subscribe(ctx, names...), make(chan struct{})
+	subscribe := client.Subscribe
+	if s.sharded() {
+		subscribe = client.SSubscribe
+	}
+	connection, stopped := subscribe(ctx, names...), make(chan struct{})
 	go func() {
 		defer close(stopped)
 		end(s.beat(ctx, joined))
@@ -136,6 +140,10 @@ func (s *subscription) receive(payload string) {
 		s.Tracking.Keys.Heard(message.Names, message.flags&namesAll == 0)
 	}
 	switch {
+	case payload == clearOfStrangers:
+		if !s.Kin.belongs() {
+			s.gap()
+		}
 	case !readable:
 		s.OnError(errors.New("a message cannot be read, so memory is cleared"))
 		s.gap()

@@ -62,7 +62,7 @@ func (t *Telling) Publish(ctx context.Context) error {
 	inboxes, payload := t.ForInboxes()
 	pipe := t.channel.Shards.Client.Pipeline()
 	for _, inbox := range inboxes {
-		pipe.Publish(sending, inbox, payload)
+		pipe.Do(sending, t.channel.PublishCommand(), inbox, payload)
 	}
 	if _, err := pipe.Exec(sending); err != nil && sending.Err() != nil {
 		return unconfirmed(err)

@@ -27,6 +27,18 @@ type Tracking struct {
 	AllChanged func()
 	// Keys, unless nil, hears of the changes in place of the subscription, whose connections then track nothing.
 	Keys KeyTracker
+	// Sharded stands for that of the Options.
+	Sharded bool
+}
+
+func (o *Options) sharded() bool { return o.Sharded || o.Tracking != nil && o.Tracking.Sharded }
+
+// PublishCommand is the one that reaches the channel's subscribers.
+func (o *Options) PublishCommand() string {
+	if o.sharded() {
+		return "SPUBLISH"
+	}
+	return "PUBLISH"
 }
 
 // isFlush goes by the text, since go-redis has no other form for the null that announces a flush.

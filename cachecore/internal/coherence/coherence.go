@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/cachetier/cachetier/cachecore/batch"
 	"github.com/cachetier/cachetier/cachecore/internal/backlog"
 	"github.com/cachetier/cachetier/cachecore/internal/channel"
@@ -15,6 +17,8 @@ import (
 	"github.com/cachetier/cachetier/cachecore/internal/failover"
 	"github.com/cachetier/cachetier/cachecore/internal/levels"
 	"github.com/cachetier/cachetier/cachecore/internal/life"
+	"github.com/cachetier/cachetier/cachecore/internal/redisstore"
+	"github.com/cachetier/cachetier/cachecore/internal/spread"
 )
 
 // closingGrace is how long a cache that closes works on invalidations that are still to be made.
@@ -35,12 +39,16 @@ type Options[V any] struct {
 type Replica[V any] struct {
 	Options[V]
 	// Channel is nil until Join.
-	Channel         *channel.Channel
-	Replay          *failover.Replay[V]
+	Channel *channel.Channel
+	Replay  *failover.Replay[V]
+	// branches is nil unless the channel is on the Cluster of a level.
+	branches        *spread.Spread
 	sends, receives bool
 	// sharedNames are the external levels that other processes use too.
-	sharedNames   []string
-	announcements *batch.Batcher[struct{}, string, error]
+	sharedNames []string
+	// spareNames stand for the spare tag ledgers of those, which earlier releases do not write.
+	spareNames    []string
+	announcements *batch.Batcher[int, string, error]
 	receiver      *receiver[V]
 	// unannounced are changes whose message failed, and unmade are invalidations that are to be repeated.
 	unannounced, unmade *backlog.Backlog
@@ -53,8 +61,11 @@ func New[V any](options Options[V]) *Replica[V] {
 		if !l.Private {
 			r.sharedNames = append(r.sharedNames, l.Name)
 		}
+		if l.Redis != nil && l.Redis.HasSpares() {
+			r.spareNames = append(r.spareNames, sparesOf(l.Name))
+		}
 	}
-	r.announcements = batch.New[struct{}, string, error](batch.Options{
+	r.announcements = batch.New[int, string, error](batch.Options{
 		AtOnce: batch.Overlap, MaxSize: keysPerAnnouncement,
 	})
 	r.unannounced = backlog.New(r.Background, r.announceAgain, r.Levels.Report)
@@ -62,6 +73,8 @@ func New[V any](options Options[V]) *Replica[V] {
 	r.Replay = &failover.Replay[V]{Life: r.Background, Levels: r.Levels, Unmade: r.unmade}
 	return r
 }
+
+func sparesOf(level string) string { return level + "#spares" }
 
 // Join joins a channel, and returns after the first attempt. onLease applies a message about a
 // lease that the replicas keep in memory. If it is nil, the replica only sends.
@@ -78,8 +91,34 @@ func (r *Replica[V]) Join(options channel.Options, sends bool, onLease func(chan
 	}
 	options.OnError = func(err error) { r.Levels.Report(errs.Unavailable("channel", err)) }
 	r.Replay.Attach(&options)
+	if l := r.levelOn(options.Shards.Client); l != nil && spread.Possible(&options) {
+		r.branches = spread.New(spread.Options{
+			Options: options, KeyPrefix: l.Prefix + ":", Trust: r.Levels.Memory.TrustByShard,
+		})
+		r.Channel = r.branches.Trunk
+		r.branches.Join()
+		return
+	}
 	r.Channel = channel.New(options)
 	r.Channel.Join()
+}
+
+// levelOn returns the deepest level on a client, or nil. Without one, only the channel puts writes in one order.
+func (r *Replica[V]) levelOn(client redis.UniversalClient) *redisstore.Store {
+	for _, l := range slices.Backward(r.Levels.External) {
+		if l.Redis != nil && l.Redis.Shards.Client == client {
+			return l.Redis
+		}
+	}
+	return nil
+}
+
+// Status is that of the channel with its branches, or zero if there is none.
+func (r *Replica[V]) Status() channel.Status {
+	if r.branches != nil {
+		return r.branches.Status()
+	}
+	return r.Channel.Status()
 }
 
 // Close leaves the channel, after a last attempt at what is still to be done.
@@ -93,7 +132,9 @@ func (r *Replica[V]) Close() {
 	for _, b := range backlogs {
 		b.Flush(ctx)
 	}
-	if r.Channel != nil {
+	if r.branches != nil {
+		r.branches.Close()
+	} else if r.Channel != nil {
 		r.Channel.Close()
 	}
 }

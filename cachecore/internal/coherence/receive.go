@@ -58,7 +58,7 @@ func (rc *receiver[V]) Apply(m channel.Message) *backlog.Attempt {
 	rc.Levels.DropInMemory(inv)
 	// The levels that the sender has not changed are ours to clear, and with them all nearer ones.
 	ours := rc.Levels.External
-	for len(ours) > 0 && !ours[len(ours)-1].Private && slices.Contains(m.Handled, ours[len(ours)-1].Name) {
+	for len(ours) > 0 && isHandled(&m, ours[len(ours)-1]) {
 		ours = ours[:len(ours)-1]
 	}
 	if len(ours) == 0 && !rc.hasCustom {
@@ -68,6 +68,13 @@ func (rc *receiver[V]) Apply(m channel.Message) *backlog.Attempt {
 		rc.count(len(m.Names))
 	}
 	return rc.backlogs[len(ours)].Add(inv)
+}
+
+func isHandled[V any](m *channel.Message, l *levels.External[V]) bool {
+	if m.Op == channel.DropTags && l.Redis != nil && l.Redis.HasSpares() {
+		return slices.Contains(m.Handled, sparesOf(l.Name))
+	}
+	return !l.Private && slices.Contains(m.Handled, l.Name)
 }
 
 func (rc *receiver[V]) count(names int) {

@@ -32,8 +32,12 @@ func (r *Replica[V]) announce(ctx context.Context, inv backlog.Invalidation, beg
 	if len(inv.Keys) != 1 || len(inv.Tags) > 0 {
 		return r.announceNow(ctx, inv, began)
 	}
+	var branch int
+	if r.branches != nil {
+		branch = r.branches.BranchOf(inv.Keys[0])
+	}
 	// Concurrent writes share a message, and so its delivery to each replica and each answer.
-	shared, _ := r.announcements.Add(struct{}{}, inv.Keys[0], func(keys []string) error {
+	shared, _ := r.announcements.Add(branch, inv.Keys[0], func(keys []string) error {
 		return r.announceNow(r.Calls.Context(), backlog.Invalidation{Keys: keys}, r.Levels.Clock.Now())
 	})
 	return cmp.Or(shared.Await(ctx))
@@ -96,7 +100,15 @@ func (r *Replica[V]) Broadcast(ctx context.Context, m channel.Message, apply fun
 
 func (r *Replica[V]) publish(ctx context.Context, m channel.Message, inOrder func()) error {
 	m.Group, m.Handled = r.Group, r.sharedNames
-	err := r.Channel.Publish(ctx, m, inOrder)
+	if m.Op == channel.DropTags {
+		m.Handled = slices.Concat(r.sharedNames, r.spareNames)
+	}
+	var err error
+	if r.branches != nil {
+		err = r.branches.Publish(ctx, m)
+	} else {
+		err = r.Channel.Publish(ctx, m, inOrder)
+	}
 	switch cause := context.Cause(ctx); {
 	case err == nil:
 		return nil

@@ -29,8 +29,13 @@ func (r *Replica[V]) Set(ctx context.Context, key string, e entry.Entry[V], enco
 // SetTogether is Set for the writes of [levels.Stack.WriteTogether].
 func (r *Replica[V]) SetTogether(
 	ctx context.Context, keys []string, entries []entry.Entry[V], records []*record.Record,
-) error {
-	return errors.Join(r.Levels.WriteTogether(ctx, keys, entries, records), r.Announce(ctx, keys...))
+) []error {
+	failures := r.Levels.WriteTogether(ctx, keys, entries, records)
+	err := r.Announce(ctx, keys...)
+	for i := range failures {
+		failures[i] = errors.Join(failures[i], err)
+	}
+	return failures
 }
 
 func (r *Replica[V]) carrySet(ctx context.Context, key string, e entry.Entry[V], encoded entry.Encoded[V]) error {

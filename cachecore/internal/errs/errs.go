@@ -19,6 +19,7 @@ var (
 	ErrNotFound        = errors.New("cachecore: not found")
 	ErrOverloaded      = errors.New("cachecore: overloaded")
 	ErrLoadTimeout     = errors.New("cachecore: load timed out")
+	ErrSoftTimeout     = errors.New("cachecore: the load is taking longer than SoftTimeout")
 	ErrRecursiveLoad   = errors.New("cachecore: a loader asked for its own key")
 	ErrUnavailable     = errors.New("cachecore: unavailable")
 	ErrDecode          = errors.New("cachecore: stored entry cannot be decoded")

@@ -54,7 +54,8 @@ type witness struct {
 	hasMoved bool
 }
 
-// lastMove returns when this replica last saw another master answer, if it has.
+// lastMove returns when this replica last saw another master answer, if it has. The heartbeat reads the same mark,
+// but only twice a second, and a writer must know of the very reply that came from a new master.
 func (w *witness) lastMove() (at clock.Instant, hasMoved bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -16,4 +16,5 @@
 // Last, each waiter decides for itself whether it may have the result. It may not if an invalidation
 // could have returned before its call began, or if it asked for a refresh and the load had begun
 // already. It gets one more attempt if somebody else's load failed. Those that go on share one next flight.
+// A waiter whose flight passes the soft timeout looks for an expired value by itself, and leaves with that.
 package flight

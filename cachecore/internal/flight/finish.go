@@ -31,7 +31,7 @@ func (r *Resolver[V]) handOver(request *Request[V], flights []*flight[V]) {
 			f.fence.Release()
 			continue
 		}
-		if renewal := r.table.remove(f, r.needsRenewal(f)); renewal != nil {
+		if renewal := r.table.remove(f, r.needsRenewal(f), request.Renewals); renewal != nil {
 			renewals = append(renewals, renewal)
 		}
 		// The fence outlasts the place in the table, or an invalidation could miss a flight that is still joined.
@@ -39,9 +39,7 @@ func (r *Resolver[V]) handOver(request *Request[V], flights []*flight[V]) {
 		r.wake(request, f)
 	}
 	if len(renewals) > 0 {
-		// Nobody waits for a renewal, so it is no part of a loader that it was started from.
-		renewal := &Request[V]{Goal: renewed, Load: request.Load, ctx: r.withoutChain(request.ctx)}
-		r.Life.Go(func() { r.search(renewal, renewals, 0) })
+		r.renew(request, renewals)
 	}
 }
 
@@ -115,7 +113,8 @@ func (r *Resolver[V]) wake(request *Request[V], f *flight[V]) {
 	if f.goal == Replaced && f.state.hasEntry() {
 		f.err = errors.Join(f.err, r.Announce(request.ctx, f.fence.Key))
 	}
-	if f.goal == renewed && (f.state == failed || f.state == stale) && !errors.Is(f.err, errs.ErrClosed) {
+	inBackground := f.goal == renewed || f.outwaited.Load()
+	if inBackground && (f.state == failed || f.state == stale) && !errors.Is(f.err, errs.ErrClosed) {
 		r.Levels.Report(f.err)
 	}
 	r.Flights.Leave()

@@ -3,6 +3,7 @@ package flight
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/cachetier/cachetier/cachecore/internal/clock"
@@ -24,6 +25,8 @@ const (
 	renewed
 	// Replaced is a forced refresh, which no stored entry ends.
 	Replaced
+	// standingIn is fresh, or stale within either window. Only a look has it, so it is not in that order.
+	standingIn
 )
 
 // Request is what the flights of one call have in common. With no Load they only look.
@@ -32,6 +35,8 @@ type Request[V any] struct {
 	Load Loader[V]
 	// Quiet leaves no trace: no backfill, no sliding and no counts.
 	Quiet bool
+	// Renewals, unless nil, gathers the background loads of all the requests that have it.
+	Renewals *Renewals[V]
 
 	ctx context.Context
 }
@@ -91,6 +96,10 @@ type flight[V any] struct {
 	validity
 
 	done chan struct{}
+	// outwaited is set once a caller has left at the soft timeout, so that a failure may reach nobody.
+	outwaited atomic.Bool
+	// gatheredBy is set for a renewal that waits for others before it starts.
+	gatheredBy *Renewals[V]
 	// This flight's unsatisfied waiters share next, or if they refresh, nextRefresh. The table's lock guards both.
 	next, nextRefresh *flight[V]
 }
@@ -149,6 +158,8 @@ func (f *flight[V]) offer(
 		suits = now < clock.Later(e.FreshUntil, e.Windows.WhileRevalidate)
 	case renewed:
 		suits = !e.Due(now, refreshAhead)
+	case standingIn:
+		suits = now < clock.Later(e.FreshUntil, max(e.Windows.WhileRevalidate, e.Windows.IfError))
 	case Replaced:
 	}
 	if suits {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync/atomic"
 
 	"github.com/cenkalti/backoff/v5"
 	"go.opentelemetry.io/otel/codes"
@@ -15,6 +16,28 @@ import (
 type attempt[V any] struct {
 	outputs []LoadOutput[V]
 	err     error
+}
+
+func (o LoadOutput[V]) failed() bool { return o.Err != nil }
+
+func (a attempt[V]) mayImprove() bool {
+	passing := func(err error) bool { return err != nil && !errors.Is(err, errs.ErrRecursiveLoad) }
+	return passing(a.err) || slices.ContainsFunc(a.outputs, func(o LoadOutput[V]) bool { return passing(o.Err) })
+}
+
+// after puts an attempt for only the keys that had failed in their places among the earlier outputs.
+func (a attempt[V]) after(earlier []LoadOutput[V]) attempt[V] {
+	outputs, repeated := slices.Clone(earlier), a.outputs
+	for i := range outputs {
+		switch {
+		case !outputs[i].failed():
+		case a.err != nil:
+			outputs[i].Err = a.err
+		default:
+			outputs[i], repeated = repeated[0], repeated[1:]
+		}
+	}
+	return attempt[V]{outputs: outputs}
 }
 
 // runLoader is safe from its panics, and returns when ctx ends even if the loader does not. Such a loader keeps
@@ -32,6 +55,7 @@ func (r *Resolver[V]) runLoader(
 	ctx, span := startSpan(ctx, "cachecore load", len(r.Levels.All))
 	defer span.End()
 	done := make(chan attempt[V], 1)
+	var partial atomic.Pointer[[]LoadOutput[V]]
 	go func() {
 		var last *attempt[V]
 		defer func() {
@@ -41,7 +65,7 @@ func (r *Resolver[V]) runLoader(
 			r.Running.Leave()
 			done <- *last
 		}()
-		last = new(r.retry(r.extendChain(ctx, inputs), load, inputs))
+		last = new(r.retry(r.extendChain(ctx, inputs), load, inputs, &partial))
 	}()
 	var last attempt[V]
 	select {
@@ -49,25 +73,50 @@ func (r *Resolver[V]) runLoader(
 	case <-ctx.Done():
 		last.err = ctx.Err()
 	}
-	if last.err != nil {
-		r.LoadFailures.Inc()
-		span.SetStatus(codes.Error, "")
-		if ctx.Err() != nil {
-			last.err = context.Cause(ctx)
-		}
+	if last.err == nil && !slices.ContainsFunc(last.outputs, LoadOutput[V].failed) {
+		return last.outputs, nil
+	}
+	r.LoadFailures.Inc()
+	span.SetStatus(codes.Error, "")
+	if earlier := partial.Load(); last.err != nil && earlier != nil {
+		last = last.after(*earlier)
+	}
+	if cause := context.Cause(ctx); cause != nil && last.outputs == nil {
+		last.err = cause
+	} else if cause != nil {
+		last = attempt[V]{err: cause}.after(last.outputs)
 	}
 	return last.outputs, last.err
 }
 
-func (r *Resolver[V]) retry(ctx context.Context, load Loader[V], inputs []LoadInput[V]) attempt[V] {
+// retry leaves the outputs so far in partial before it asks again for the keys that failed by themselves, so that
+// the others are kept whatever becomes of that attempt.
+func (r *Resolver[V]) retry(
+	ctx context.Context, load Loader[V], inputs []LoadInput[V], partial *atomic.Pointer[[]LoadOutput[V]],
+) attempt[V] {
 	pause := backoff.ExponentialBackOff{
 		InitialInterval: r.RetryBackoff, MaxInterval: r.LoadTimeout, Multiplier: 2, RandomizationFactor: 0.5,
 	}
-	for retries := 0; ; retries++ {
-		outputs, err := load(ctx, inputs)
-		final := err == nil || retries == r.Retries || errors.Is(err, errs.ErrRecursiveLoad)
-		if final || life.Sleep(ctx, pause.NextBackOff()) != nil {
-			return attempt[V]{outputs, err}
+	for retries, owed := 0, inputs; ; retries++ {
+		var last attempt[V]
+		last.outputs, last.err = load(ctx, owed)
+		if earlier := partial.Load(); earlier != nil {
+			last = last.after(*earlier)
+		}
+		if retries == r.Retries || !last.mayImprove() {
+			return last
+		}
+		if last.err == nil {
+			partial.Store(new(last.outputs))
+			owed = nil
+			for i, output := range last.outputs {
+				if output.failed() {
+					owed = append(owed, inputs[i])
+				}
+			}
+		}
+		if life.Sleep(ctx, pause.NextBackOff()) != nil {
+			return last
 		}
 	}
 }

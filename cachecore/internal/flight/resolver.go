@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/puzpuzpuz/xsync/v4"
@@ -25,8 +26,8 @@ type Options[V any] struct {
 	Announce func(ctx context.Context, keys ...string) error
 	Failures Failures
 
-	LoadTimeout, LeaseTTL, RefreshAhead, NegativeTTL, RetryBackoff time.Duration
-	MaxConcurrentLoads, MaxWaiters, Retries                        int
+	LoadTimeout, LeaseTTL, RefreshAhead, NegativeTTL, RetryBackoff, SoftTimeout time.Duration
+	MaxConcurrentLoads, MaxWaiters, Retries                                     int
 }
 
 // Failures makes the errors whose types belong to the package above.
@@ -120,10 +121,13 @@ func (r *Resolver[V]) Resolve(ctx context.Context, request Request[V], keys ...s
 	request.ctx = context.WithoutCancel(ctx)
 	for len(waiters) > 0 {
 		var unsatisfied []waiter[V]
-		for _, w := range r.joinAll(&request, waiters) {
-			if !w.leads && w.flight.goal > request.Goal && r.answerMeanwhile(ctx, request.Goal, w) {
-				continue
-			}
+		waiters = slices.DeleteFunc(r.joinAll(&request, waiters), func(w waiter[V]) bool {
+			return !w.leads && w.flight.goal > request.Goal && r.answerMeanwhile(ctx, request.Goal, w)
+		})
+		if r.SoftTimeout > 0 && request.Goal == Servable {
+			waiters = r.awaitSoftly(ctx, who, waiters)
+		}
+		for _, w := range waiters {
 			select {
 			case <-w.flight.done:
 			case <-ctx.Done():
@@ -176,6 +180,8 @@ func (r *Resolver[V]) answerMeanwhile(ctx context.Context, goal Goal, w waiter[V
 	stored := r.Look(ctx, Request[V]{Goal: goal}, w.key)[0]
 	if stored.Entry != nil {
 		*w.answer = stored
+	} else if renewals := w.flight.gatheredBy; renewals != nil {
+		renewals.hurry()
 	}
 	return stored.Entry != nil
 }

@@ -159,6 +159,10 @@ type LoadOutput[V any] struct {
 	Lifetime   time.Duration
 	Attributes entry.Attributes
 	NoStore    bool
+	// Empty is a Nil that is a result all the same, such as a slice of no rows.
+	Empty bool
+	// Err fails this key alone.
+	Err error
 	// FromStart counts Lifetime from before the load, as a copy must that may not outlive its source.
 	FromStart bool
 }
@@ -184,10 +188,13 @@ func (r *Resolver[V]) load(request *Request[V], flights []*flight[V]) {
 	ctx, cancel := r.Life.WithTimeout(request.ctx, r.LoadTimeout, timeout)
 	outputs, err := r.runLoader(ctx, request.Load, inputs)
 	for i, f := range flights {
-		if err == nil {
-			r.takeOutput(f, &outputs[i])
-		} else {
+		switch {
+		case err != nil:
 			f.failLoad(err)
+		case outputs[i].Err != nil:
+			f.failLoad(outputs[i].Err)
+		default:
+			r.takeOutput(f, &outputs[i])
 		}
 	}
 	r.settle(request, flights)
@@ -213,11 +220,12 @@ func (f *flight[V]) failLoad(err error) {
 }
 
 func (r *Resolver[V]) takeOutput(f *flight[V], output *LoadOutput[V]) {
-	if output.Kind != record.Value {
+	negative := output.Kind != record.Value && (!output.Empty || r.NegativeTTL > 0)
+	if negative {
 		output.Lifetime, output.Attributes.Windows, output.Attributes.Fixed = r.NegativeTTL, record.Windows{}, true
 	}
 	f.state = loaded
-	if !output.NoStore && len(r.Levels.All) > 0 && (output.Kind == record.Value || output.Lifetime > 0) {
+	if !output.NoStore && len(r.Levels.All) > 0 && (!negative || output.Lifetime > 0) {
 		maker := r.Levels.Maker
 		lifetime := maker.Jittered(output.Lifetime)
 		f.entry, f.encoded, f.err = maker.New(f.fence.Key, output.Value, output.Kind, lifetime, output.Attributes)

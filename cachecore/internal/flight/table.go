@@ -122,7 +122,7 @@ func (f *flight[V]) inherit(from *flight[V]) {
 }
 
 // remove takes a flight off the table. With renew, it returns the background flight that has taken the place.
-func (t *table[V]) remove(f *flight[V], renew bool) (renewal *flight[V]) {
+func (t *table[V]) remove(f *flight[V], renew bool, gatheredBy *Renewals[V]) (renewal *flight[V]) {
 	key := f.fence.Key
 	s := t.lock(key)
 	defer s.Unlock()
@@ -132,6 +132,9 @@ func (t *table[V]) remove(f *flight[V], renew bool) (renewal *flight[V]) {
 	delete(s.flights, key)
 	if renew && !f.fence.Broken() {
 		renewal, _ = t.start(s, key, renewed) // at the limit, a later read tries again
+	}
+	if renewal != nil {
+		renewal.gatheredBy = gatheredBy
 	}
 	return renewal
 }

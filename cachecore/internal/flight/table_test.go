@@ -26,9 +26,9 @@ func TestWhoJoinsWhichFlight(t *testing.T) {
 
 	fences.Break("k", fence.RevokedLease{}, nil)
 	second := join(Servable, first, true)
-	flights.remove(first, false)
+	flights.remove(first, false, nil)
 	testenv.Equal(t, "after the broken one has left", join(Servable, nil, false), second)
-	flights.remove(second, false)
+	flights.remove(second, false, nil)
 	testenv.Equal(t, "a slow waiter's, though it has ended", join(Servable, first, false), second)
 
 	ordinary := join(Servable, nil, true)
@@ -44,7 +44,7 @@ func TestAReadNeverFailsBecauseARefreshCouldNotWrite(t *testing.T) {
 	flights := newTable[string](fence.NewTable(clock.New()), limit.New(4, "flights"), 0)
 	first, _, _ := flights.join("k", Replaced, nil)
 	first.end(failed, errs.ErrUnavailable)
-	flights.remove(first, false)
+	flights.remove(first, false, nil)
 	reader := waiter[string]{flight: first, answer: &Answer[string]{}, lastAttempt: true}
 	testenv.Equal(t, "the reader is answered", new(Resolver[string]).answer(&reader, caller{goal: Servable}), false)
 

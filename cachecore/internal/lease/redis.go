@@ -39,8 +39,7 @@ func (k *inRedis[V]) Acquire(ctx context.Context, key string, wait bool) (Grant[
 			}
 			return Grant[V]{Token: claim.Token}, nil
 		case reading.State == redisstore.Granted:
-			// The token carries the tag ledger's stamp, since any replica may take the fill.
-			return Grant[V]{Token: fmt.Sprintf("%s.%s.%d", reading.Token, reading.Stamp.Epoch, reading.Stamp.Clock)}, nil
+			return Grant[V]{Token: withStamp(reading.Token, reading.Stamp)}, nil
 		case reading.State == redisstore.Found:
 			if e, ok := k.stack.Decode(l, key, reading.Stored, asked); ok && e.Kind == record.Value && asked < e.FreshUntil {
 				return Grant[V]{Answer: flight.Answer[V]{Entry: &e, Source: flight.Shared, Level: l.Depth}}, nil
@@ -57,10 +56,17 @@ func (k *inRedis[V]) Acquire(ctx context.Context, key string, wait bool) (Grant[
 	}
 }
 
+// withStamp lets the token carry the tag ledger's stamp, since any replica may take the fill.
+func withStamp(token string, stamp record.Stamp) string {
+	return strings.TrimSuffix(fmt.Sprintf("%s.%s.%d.%s", token, stamp.Epoch, stamp.Clock, stamp.Spares), ".")
+}
+
 func parseToken(key, token string) redisstore.Settlement {
 	id, stamp, _ := strings.Cut(token, ".")
 	epoch, clock, _ := strings.Cut(stamp, ".")
-	s := redisstore.Settlement{Lease: redisstore.Lease{Key: key, Token: id}, Stamp: record.Stamp{Epoch: epoch}}
+	clock, spares, _ := strings.Cut(clock, ".")
+	s := redisstore.Settlement{Lease: redisstore.Lease{Key: key, Token: id}}
+	s.Stamp = record.Stamp{Epoch: epoch, Spares: spares}
 	s.Stamp.Clock, _ = strconv.ParseUint(clock, 10, 64) // a token that is not ours holds no lease anyway
 	return s
 }

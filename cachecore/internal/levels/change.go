@@ -29,10 +29,14 @@ func (s *Stack[V]) Write(ctx context.Context, key string, e entry.Entry[V], r *r
 	return errors.Join(s.External[deepest].Failure(err), nearerErr)
 }
 
-// WriteTogether is Write for different keys with no tags, in a stack that has a SoleRedis.
+// WritesTogether reports whether the only external level is Redis.
+func (s *Stack[V]) WritesTogether() bool { return len(s.External) == 1 && s.External[0].Redis != nil }
+
+// WriteTogether is Write for different keys with no tags, in a stack that WritesTogether.
+// It returns each key's failure.
 func (s *Stack[V]) WriteTogether(
 	ctx context.Context, keys []string, entries []entry.Entry[V], records []*record.Record,
-) error {
+) []error {
 	fences, changes := make([]fence.Fence, len(keys)), make([]redisstore.Change, len(keys))
 	for i, key := range keys {
 		fences[i] = s.Fences.Raise(key)
@@ -40,16 +44,17 @@ func (s *Stack[V]) WriteTogether(
 		ttl := entries[i].HeldFor(s.Clock.Now())
 		changes[i] = redisstore.Change{Key: key, Action: redisstore.Set, Record: records[i], TTL: ttl}
 	}
-	revoked, err := s.External[0].Redis.WriteTogether(ctx, changes)
+	revoked, failures := s.External[0].Redis.WriteTogether(ctx, changes)
 	for i, at := range fences {
-		if err == nil {
+		failures[i] = s.External[0].Failure(failures[i])
+		if failures[i] == nil {
 			s.Memory.Replace(at, &entries[i], fence.RevokedLease{Token: revoked[i], AsOf: at.Born})
 		} else {
 			s.Memory.Replace(at, nil, fence.RevokedLease{AsOf: at.Born})
 		}
 		at.Release()
 	}
-	return s.External[0].Failure(err)
+	return failures
 }
 
 // DropNearer follows a change of keys that was made in one level. revoked has the lease that it

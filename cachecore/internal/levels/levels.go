@@ -128,7 +128,7 @@ func (l *External[V]) ReadMode() shard.Mode {
 }
 
 // SoleRedis returns the only external level, if that is on one Redis server, and otherwise nil.
-// One script can then read or write several keys for the whole stack.
+// One script can then read several keys for the whole stack.
 func (s *Stack[V]) SoleRedis() *External[V] {
 	if len(s.External) != 1 || s.External[0].Redis == nil || s.External[0].Redis.Shards.IsCluster() {
 		return nil

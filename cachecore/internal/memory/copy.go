@@ -1,7 +1,6 @@
 package memory
 
 import (
-	"cmp"
 	"math"
 	"slices"
 
@@ -105,10 +104,10 @@ func (m *Memory[V]) Room() (room Room, full bool) {
 	l := m.levels[len(m.levels)-1]
 	l.residents.CleanUp()
 	entries, bytes, _ := l.Usage()
-	bound, used := l.MaxBytes, int64(bytes)
+	bound, used := int64(l.residents.GetMaximum()), int64(bytes)
 	room = Room{Least: l.leastWeight(), Most: math.MaxInt64}
-	if bound == 0 {
-		room, bound, used = Room{Least: 1, Most: 1}, int64(cmp.Or(l.MaxEntries, defaultMaxEntries)), int64(entries)
+	if l.MaxBytes == 0 {
+		room, used = Room{Least: 1, Most: 1}, int64(entries)
 	}
 	room.Left = max(bound-used, 0)
 	return room, room.Left <= bound/100

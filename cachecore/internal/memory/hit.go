@@ -17,7 +17,7 @@ func (m *Memory[V]) Hit(key string, refreshAhead time.Duration) (*entry.Entry[V]
 		return nil, 0
 	}
 	place := front.shortcuts.locate(key)
-	at := m.moment()
+	at := m.momentOf(key)
 	if r := m.inFront(front, key, place, at.now); m.fresh(r, at, refreshAhead) {
 		return &r.Entry, at.now
 	}

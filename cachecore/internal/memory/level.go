@@ -62,6 +62,8 @@ type Level[V any] struct {
 	written   atomic.Int64
 	sampler   sampler
 	shortcuts shortcuts[V]
+
+	onEviction atomic.Pointer[func(Eviction[V])]
 }
 
 func newLevel[V any](options Options, depth int, deepest bool, c *clock.Clock) *Level[V] {
@@ -81,6 +83,7 @@ func newLevel[V any](options Options, depth int, deepest bool, c *clock.Clock) *
 			if e.Cause == otter.CauseOverflow {
 				l.evictions.Add(1)
 			}
+			l.tellEviction(e, c)
 		},
 	}
 	if options.Sliding {

@@ -11,6 +11,7 @@ import (
 	"github.com/cachetier/cachetier/cachecore/internal/entry"
 	"github.com/cachetier/cachetier/cachecore/internal/fence"
 	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/slot"
 )
 
 // Memory is all the memory levels of one cache. Reads take no lock, and changes take the key's.
@@ -21,7 +22,9 @@ type Memory[V any] struct {
 	// front is the first level of the cache, if that is memory and the cache is open.
 	front        atomic.Pointer[Level[V]]
 	trustedUntil clock.Atomic
+	byShard      atomic.Pointer[slot.Trust]
 	maxStaleness time.Duration
+	watcher      atomic.Pointer[Watcher[V]]
 }
 
 // New returns a Memory with no levels, which is trusted until told otherwise. While it is not, it
@@ -47,6 +50,7 @@ func (m *Memory[V]) StopHits() { m.front.Store(nil) }
 
 // Close frees the entries and the levels' goroutines.
 func (m *Memory[V]) Close() {
+	m.OnEviction(nil)
 	m.DropAll()
 	for _, l := range m.levels {
 		l.residents.StopAllGoroutines()
@@ -89,7 +93,7 @@ func (m *Memory[V]) Current(e *entry.Entry[V]) bool {
 
 // Find returns a level's entry for key, fresh or stale. A quiet look does not count as a use.
 func (m *Memory[V]) Find(l *Level[V], key string, quiet bool) (e entry.Entry[V], found bool) {
-	at, find := m.moment(), l.peek
+	at, find := m.momentOf(key), l.peek
 	if !quiet && l.countsAsUse(at.now) {
 		find = l.use
 	}
@@ -157,6 +161,7 @@ func (m *Memory[V]) Drop(key string, revoked fence.RevokedLease) {
 // DropAll forgets everything, and breaks every fence.
 func (m *Memory[V]) DropAll() {
 	m.fences.BreakAll()
+	m.tellCleared()
 	for _, l := range m.levels {
 		l.residents.InvalidateAll()
 	}
@@ -165,6 +170,7 @@ func (m *Memory[V]) DropAll() {
 // DropWhere is Drop for each key that matches. Fences go first, so that nothing is stored behind the walk.
 func (m *Memory[V]) DropWhere(matches func(key string) bool) {
 	m.fences.BreakWhere(matches)
+	m.tellCleared()
 	for _, l := range slices.Backward(m.levels) {
 		for key := range l.residents.Keys() {
 			if matches(key) {
@@ -179,6 +185,7 @@ const everyDepth = int(^uint(0) >> 1)
 
 // store goes deepest first, so that no level is refilled from one that is still to change.
 func (m *Memory[V]) store(key string, e *entry.Entry[V], depth int) {
+	m.tellStored(key, e, depth)
 	for _, l := range slices.Backward(m.levels) {
 		switch {
 		case l.depth >= depth:

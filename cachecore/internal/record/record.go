@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/encoding/protowire"
@@ -36,6 +37,9 @@ const (
 type Stamp struct {
 	Epoch string
 	Clock uint64
+	// Spares is the readings of a Cluster's further ledgers. It is stored as a last tag, which earlier releases
+	// take for any other. That starts with the record's random bytes, so no tag of a user's can pass for it.
+	Spares string
 }
 
 // Windows are the spans after expiry in which an entry still has a use.
@@ -77,12 +81,18 @@ func (r *Record) Encode(compression Compression) []byte {
 	for _, d := range [...]time.Duration{r.Lifetime, r.Windows.WhileRevalidate, r.Windows.IfError, r.Windows.Keep} {
 		b = wire.AppendDuration(b, d)
 	}
-	b = wire.AppendStrings(b, r.Tags)
+	tags := r.Tags
+	if len(tags) > 0 && r.Stamp.Spares != "" {
+		tags = append(slices.Clip(tags), sparesTag(b)+r.Stamp.Spares)
+	}
+	b = wire.AppendStrings(b, tags)
 	if len(r.Tags) > 0 {
 		b = protowire.AppendVarint(protowire.AppendString(b, r.Stamp.Epoch), r.Stamp.Clock)
 	}
 	return slices.Concat(b, payload)
 }
+
+func sparesTag(stored []byte) string { return "\xff" + string(stored[fixedSize-8:fixedSize]) }
 
 // MarkOf returns the mark of the Redis server that took stored bytes, or "" if they have none.
 func MarkOf(stored []byte) string {
@@ -112,6 +122,9 @@ func Decode(stored []byte, limit int) (*Record, error) {
 	r.Windows = Windows{WhileRevalidate: in.Duration(), IfError: in.Duration(), Keep: in.Duration()}
 	if r.Tags = in.Texts(); len(r.Tags) > 0 {
 		r.Stamp = Stamp{Epoch: in.Text(), Clock: in.Uint()}
+	}
+	if last := len(r.Tags) - 1; last > 0 && strings.HasPrefix(r.Tags[last], sparesTag(stored)) {
+		r.Tags, r.Stamp.Spares = r.Tags[:last:last], r.Tags[last][len(sparesTag(stored)):]
 	}
 	if in.Err != nil || r.Kind > NotFound {
 		return nil, wire.ErrMalformed

@@ -9,7 +9,8 @@ import (
 
 func FuzzDecode(f *testing.F) {
 	for _, compression := range []Compression{None, Gzip, Deflate, Zstd} {
-		r := Record{Payload: bytes.Repeat([]byte("ab"), 100), Lifetime: time.Hour, Tags: []string{"t"}, Stamp: Stamp{"e", 3}}
+		r := Record{Payload: bytes.Repeat([]byte("ab"), 100), Lifetime: time.Hour, Tags: []string{"t"}}
+		r.Stamp = Stamp{"e", 3, "spares"}
 		f.Add(r.Encode(compression))
 	}
 	f.Fuzz(func(t *testing.T, stored []byte) {

@@ -3,6 +3,7 @@ package redisstore
 import (
 	"context"
 	"crypto/rand"
+	"slices"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -51,14 +52,14 @@ func (s *Store) Acquire(ctx context.Context, mode shard.Mode, claims []Claim) []
 	}
 	// A hit needs no stamp. A batch mostly has a miss, and so does one key that follows a miss.
 	queue := s.reads[mode]
-	if len(claims) > 1 || s.stamps.missing.Load() {
+	if !s.HasSpares() && (len(claims) > 1 || s.stamps.missing.Load()) {
 		queue = s.stamps.claims[mode]
 	}
 	replies := queue.Run(ctx, calls...)
 	readings := s.readings(ctx, mode, calls, replies[:len(claims)])
 	// An unreadable ledger leaves an empty stamp, under which no tagged entry is ever valid.
 	var stamp record.Stamp
-	granted := readings[0].State == Granted
+	granted := slices.ContainsFunc(readings, func(r Reading) bool { return r.State == Granted })
 	if len(replies) > len(claims) {
 		stamp, _ = s.stamps.take(replies[len(claims)])
 	} else if granted {
@@ -154,7 +155,7 @@ func (s *Store) settled(reply *redis.Cmd, check *tagCheck) Settled {
 // checksAfterwards reports whether a settlement's tags can be checked behind it, in its own round trip. A record
 // that turns out to be invalidated is a miss to every reader, but an outcome has no stamp to show that.
 func (s *Store) checksAfterwards(end *Settlement) bool {
-	return len(end.Tags) > 0 && end.Record != nil && end.Outcome == "" && s.stamps.isLatest(end.Stamp)
+	return !s.HasSpares() && len(end.Tags) > 0 && end.Record != nil && end.Outcome == "" && s.stamps.isLatest(end.Stamp)
 }
 
 func (s *Store) settleAndCheck(ctx context.Context, end Settlement, check []tagCheck) Settled {
@@ -213,7 +214,7 @@ func (s *Store) renewCall(lease Lease) shard.Call {
 	}
 }
 
-// Keep renews a lease until it is settled.
+// Keep renews a lease until it is settled, in one round trip with all others. A remote holder renews its own.
 func (s *Store) Keep(lease Lease) { s.kept.Store(lease, struct{}{}) }
 
 func (s *Store) renewKept() {

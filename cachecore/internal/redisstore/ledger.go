@@ -18,9 +18,6 @@ import (
 // carries the ledger's epoch and clock from before its load, and is valid while the epoch is the
 // same and none of its tags has a later clock. Eviction takes the whole ledger, and with it the
 // epoch, so it can cause misses but never undo an invalidation.
-//
-// A Cluster has one ledger too, on the shard of its key, and not one for each shard. Pods of the earlier releases
-// read and write only that key, so they would not see a tag that was invalidated elsewhere, nor we theirs.
 
 // tagCheck asks whether one of the tags was invalidated after the stamp.
 type tagCheck struct {
@@ -37,13 +34,13 @@ type tagCheck struct {
 func (s *Store) ledgerCall(mark string, tags []string) shard.Call {
 	// Far below any floor, and exact as a score.
 	epoch := -(1<<50 + rand.Int64N(1<<50))
-	args := appendTags([]any{epoch, mark}, tags)
+	args := appendTexts([]any{epoch, mark}, tags)
 	return shard.Call{Script: s.scripts.readLedger, Keys: []string{s.ledgerKey()}, Args: args}
 }
 
-func appendTags(args []any, tags []string) []any {
-	for _, tag := range tags {
-		args = append(args, tag)
+func appendTexts(args []any, texts []string) []any {
+	for _, text := range texts {
+		args = append(args, text)
 	}
 	return args
 }
@@ -66,7 +63,10 @@ func (s *Store) sendFirst(ctx context.Context, mode shard.Mode, calls ...shard.C
 
 func (st *stamps) take(reply *redis.Cmd) (record.Stamp, error) {
 	r, err := parseReply(reply)
-	stamp := record.Stamp{Epoch: r.state, Clock: uint64(r.number)}
+	return st.note(record.Stamp{Epoch: r.state, Clock: uint64(r.number)}, err)
+}
+
+func (st *stamps) note(stamp record.Stamp, err error) (record.Stamp, error) {
 	if err == nil && !st.isLatest(stamp) {
 		st.last.Store(new(stamp))
 	}
@@ -79,6 +79,9 @@ func (st *stamps) isLatest(stamp record.Stamp) bool {
 }
 
 func (s *Store) stamp(ctx context.Context, mode shard.Mode) (record.Stamp, error) {
+	if s.HasSpares() {
+		return s.stamps.note(s.spares.stamp(ctx, mode))
+	}
 	return s.stamps.take(s.stamps.reads[mode].Run(ctx, s.ledgerCall("", nil))[0])
 }
 
@@ -98,19 +101,29 @@ func (s *Store) checkTags(ctx context.Context, mode shard.Mode, checks []tagChec
 	if len(checks) == 1 && len(checks[0].tags) > 0 && s.checkAtOnce(ctx, mode, &checks[0]) {
 		return
 	}
-	var calls []shard.Call
 	var tagged []*tagCheck
 	for i := range checks {
-		if check := &checks[i]; len(check.tags) > 0 {
-			mark := check.mark
-			if mark == "" && s.ServerMark && strings.HasPrefix(check.stamp.Epoch, "-") { // an epoch with no mark before it
-				mark = noMark
-			}
-			calls, tagged = append(calls, s.ledgerCall(mark, check.tags)), append(tagged, check)
+		if len(checks[i].tags) > 0 {
+			tagged = append(tagged, &checks[i])
 		}
 	}
-	if len(calls) == 0 {
-		return
+	switch {
+	case len(tagged) == 0:
+	case s.HasSpares():
+		s.spares.check(ctx, mode, tagged)
+	default:
+		s.checkInLedger(ctx, mode, tagged)
+	}
+}
+
+func (s *Store) checkInLedger(ctx context.Context, mode shard.Mode, tagged []*tagCheck) {
+	calls := make([]shard.Call, len(tagged))
+	for i, check := range tagged {
+		mark := check.mark
+		if mark == "" && s.ServerMark && strings.HasPrefix(check.stamp.Epoch, "-") { // an epoch with no mark before it
+			mark = noMark
+		}
+		calls[i] = s.ledgerCall(mark, check.tags)
 	}
 	for i, reply := range s.reads[mode].Run(ctx, calls...) {
 		check := tagged[i]
@@ -130,12 +143,36 @@ const (
 
 // InvalidateTags makes every entry with one of the tags a miss.
 func (s *Store) InvalidateTags(ctx context.Context, tags []string) error {
+	if s.HasSpares() {
+		return inParts(ctx, tags, s.spares.invalidate)
+	}
+	return inParts(ctx, tags, s.invalidateInFirst)
+}
+
+func inParts(ctx context.Context, tags []string, invalidate func(context.Context, []string) error) error {
 	for part := range slices.Chunk(tags, tagsPerCall) {
-		args := appendTags([]any{fence.RememberedTags, tagsWhenFull}, part)
-		call := shard.Call{Script: s.scripts.writeLedger, Keys: []string{s.ledgerKey()}, Args: args}
-		if err := s.Shards.Run(ctx, shard.Required, call)[0].Err(); err != nil {
+		if err := invalidate(ctx, part); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (s *Store) invalidateInFirst(ctx context.Context, tags []string) error {
+	return s.onLedgers(ctx, []string{s.ledgerKey()}, s.scripts.writeLedger, invalidationOf(tags))[0]
+}
+
+func invalidationOf(tags []string) []any {
+	return appendTexts([]any{fence.RememberedTags, tagsWhenFull}, tags)
+}
+
+func (s *Store) onLedgers(ctx context.Context, ledgers []string, script *shard.Script, args []any) []error {
+	calls, failures := make([]shard.Call, len(ledgers)), make([]error, len(ledgers))
+	for i := range ledgers {
+		calls[i] = shard.Call{Script: script, Keys: ledgers[i : i+1], Args: args}
+	}
+	for i, reply := range s.Shards.Run(ctx, shard.Required, calls...) {
+		failures[i] = reply.Err()
+	}
+	return failures
 }

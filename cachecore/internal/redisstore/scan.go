@@ -4,6 +4,8 @@ import (
 	"context"
 	"slices"
 	"strings"
+
+	"github.com/cachetier/cachetier/cachecore/internal/shard"
 )
 
 const (
@@ -12,8 +14,6 @@ const (
 	// It stays below 2^53, since some clients keep cursors in floating point.
 	serverShift = 40
 )
-
-var globEscaper = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`, `]`, `\]`)
 
 // Scan returns some keys and the next cursor, which is 0 at the end. Like Redis's own SCAN, it
 // returns every key that exists from start to end, and may repeat one.
@@ -34,7 +34,7 @@ func (s *Store) scan(ctx context.Context, prefix string, cursor uint64, count in
 	if err != nil || index >= uint64(len(servers)) {
 		return nil, 0, err
 	}
-	pattern := globEscaper.Replace(prefix) + "*"
+	pattern := shard.Literally(prefix) + "*"
 	keys, next, err := servers[index].Scan(ctx, cursor&(1<<serverShift-1), pattern, int64(count)).Result()
 	if next == 0 {
 		index = (index + 1) % uint64(len(servers))

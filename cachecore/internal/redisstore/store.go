@@ -7,6 +7,7 @@ import (
 	"embed"
 	"fmt"
 	"runtime"
+	"sync/atomic"
 	"time"
 
 	"github.com/puzpuzpuz/xsync/v4"
@@ -54,12 +55,16 @@ type Store struct {
 	watchers               watchers
 	inheritance            inheritance
 	positions              positions
+	// spares is nil unless the tag ledger has some.
+	spares            *spares
+	lastRefusedAcross atomic.Pointer[time.Time]
 }
 
 // New returns a Store, without contacting Redis.
 func New(options Options) *Store {
 	s := &Store{Options: options}
-	s.scripts = compile(options.Shards, options.ServerMark, s.inheritanceKey(), s.Prefix+"#reserved")
+	s.spares = newSpares(s)
+	s.scripts = compile(options.Shards, options.ServerMark, s.HasSpares(), s.inheritanceKey(), s.Prefix+"#reserved")
 	s.largeReads = semaphore.NewWeighted(2 * int64(s.fetchLimit()))
 	s.openQueues()
 	s.kept, s.watchers.byLease = xsync.NewMap[Lease, struct{}](), map[string]map[*Watcher]struct{}{}
@@ -87,10 +92,7 @@ func (s *Store) openQueues() {
 
 	writes := shard.QueueOptions{Mode: shard.Ordered, AtOnce: batch.Overlap, MaxSize: writesPerRoundTrip}
 	s.smallWrites = s.Shards.NewQueue(writes)
-	writes.MaxSize, writes.Gathers = setsPerScript, true
-	if !s.Shards.IsCluster() { // where a script must keep to one slot
-		writes.Send = s.sendAsOne
-	}
+	writes.MaxSize, writes.Gathers, writes.Send = setsPerScript, true, s.sendAsOne
 	s.plainSets = s.Shards.NewQueue(writes)
 }
 
@@ -125,12 +127,13 @@ func milliseconds(ttl time.Duration) int64 {
 var sources embed.FS
 
 type scripts struct {
-	read, sizes, acquire, settle, renew, write, readLedger, writeLedger, follow, vouch *shard.Script
+	read, sizes, acquire, settle, renew, write, writeAcross, follow, vouch *shard.Script
+	readLedger, writeLedger, copyLedger                                    *shard.Script
 }
 
 // compile puts the server's mark before each script. Whatever is written carries it, and counts only
 // on that server and its heirs. Where the user asked for the mark, an entry from before that does not count either.
-func compile(shards *shard.Set, askedForMark bool, inheritanceKey, reservedKey string) *scripts {
+func compile(shards *shard.Set, askedForMark, hasSpares bool, inheritanceKey, reservedKey string) *scripts {
 	source := func(name string) string {
 		text, err := sources.ReadFile("lua/" + name + ".lua")
 		if err != nil {
@@ -149,11 +152,16 @@ func compile(shards *shard.Set, askedForMark bool, inheritanceKey, reservedKey s
 	script := func(name string) *shard.Script { return shard.NewScript(redisnode.Clock + common + source(name)) }
 	reservation := fmt.Sprintf("local isCluster, reservedKey, reservationTime = %t, %s, %d\n%s",
 		shards.IsCluster(), luaString(reservedKey), reservationTime.Milliseconds(), source("reservation"))
+	onLedger := func(name string) *shard.Script {
+		ledger := fmt.Sprintf("local hasSpares = %t\n", hasSpares) + source("ledger")
+		return shard.NewScript(redisnode.Clock + common + ledger + source(name))
+	}
+	write := redisnode.Clock + shard.RefuseLate + common + reservation + source("write")
 	return &scripts{
 		read: script("read"), acquire: script("acquire"), settle: script("settle"), renew: script("renew"),
-		readLedger: script("read_ledger"), writeLedger: script("write_ledger"),
+		readLedger: onLedger("read_ledger"), writeLedger: onLedger("write_ledger"), copyLedger: onLedger("copy_ledger"),
 		sizes: script("sizes"), follow: script("follow"), vouch: script("vouch"),
-		write: shard.NewScript(redisnode.Clock + shard.RefuseLate + common + reservation + source("write")),
+		write: shard.NewScript(write), writeAcross: shard.NewScript(source("across_slots") + write),
 	}
 }
 

@@ -15,6 +15,9 @@ const (
 	longestGather = time.Second
 )
 
+// While a shard of a Cluster is failing, it may be the one with the subscription. Waiters then ask this often.
+const doubtInterval = 100 * time.Millisecond
+
 type watchers struct {
 	sync.Mutex
 	byLease    map[string]map[*Watcher]struct{}
@@ -60,6 +63,10 @@ func (w *Watcher) Wait(ctx context.Context, held map[string]time.Time) (due map[
 		}
 	}
 	due = map[string]bool{}
+	var doubts <-chan time.Time
+	if w.store.HasSpares() { // and so keys on several shards
+		doubts = time.Tick(doubtInterval)
+	}
 	timer := time.NewTimer(time.Until(first) + time.Millisecond)
 	defer timer.Stop()
 	var gatherUntil time.Time
@@ -69,6 +76,12 @@ func (w *Watcher) Wait(ctx context.Context, held map[string]time.Time) (due map[
 			return nil, context.Cause(ctx)
 		case <-w.signal:
 			w.collectWoken(leases, due)
+		case <-doubts:
+			if w.store.Failing() {
+				for key := range held {
+					due[key] = true
+				}
+			}
 		case <-timer.C:
 			for key, end := range held {
 				if time.Now().After(end) {

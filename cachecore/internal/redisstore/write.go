@@ -3,7 +3,6 @@ package redisstore
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -87,31 +86,6 @@ func (s *Store) Write(ctx context.Context, key string, r *record.Record, ttl tim
 		reply = s.smallWrites.Run(ctx, call)[0]
 	}
 	return s.revokedBy(s.repeatWhileReserved(ctx, shard.Ordered, call, NoTicket, reply))
-}
-
-// sendAsOne runs calls that each set one entry as one script, since starting a script costs Redis more than a SET.
-// Deletes stay apart, because a full Redis must take them.
-func (s *Store) sendAsOne(ctx context.Context, mode shard.Mode, calls ...shard.Call) []*redis.Cmd {
-	all := s.writeCall(ctx)
-	shared := len(all.Args)
-	for _, c := range calls {
-		all.Keys, all.Args, all.Size = append(all.Keys, c.Keys...), append(all.Args, c.Args[shared:]...), all.Size+c.Size
-	}
-	reply := s.Shards.RunAtOnce(ctx, mode, all)[0]
-	replies := slices.Repeat([]*redis.Cmd{reply}, len(calls))
-	if parts, err := reply.Slice(); err == nil {
-		for i := range replies {
-			replies[i] = redis.NewCmdResult([]any{shard.Part[string](parts, i), shard.Part[string](parts, len(calls))}, nil)
-		}
-	}
-	return replies
-}
-
-// WriteTogether applies changes that expect nothing, in one script, and returns as Delete does.
-func (s *Store) WriteTogether(ctx context.Context, changes []Change) ([]string, error) {
-	ctx, cancel := shard.UntilDeadline(ctx)
-	defer cancel()
-	return s.allRevokedBy(s.writeAlone(ctx, shard.Ordered, s.writeCall(ctx, changes...), NoTicket))
 }
 
 // Delete deletes each key by itself, and returns for each the token that it revoked, if any.

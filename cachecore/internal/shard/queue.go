@@ -46,10 +46,13 @@ func (s *Set) NewQueue(o QueueOptions) *Queue {
 
 // Run is [Set.Run], where a single call that finds the queue busy goes with others.
 func (q *Queue) Run(ctx context.Context, calls ...Call) (replies []*redis.Cmd) {
-	if len(calls) != 1 || q.set.Failing() {
+	var one *shard
+	if len(calls) == 1 {
+		one = q.set.shardOf(ctx, q.Mode, calls[0])
+	}
+	if one == nil || one.breaker.Open() {
 		return q.set.Run(ctx, q.Mode, q.closed(calls)...)
 	}
-	one := q.set.shardOf(ctx, q.Mode, calls[0])
 	if !q.Gathers && q.batches.Alone(one, func() { replies = q.set.RunAtOnce(ctx, q.Mode, q.closed(calls)...) }) {
 		return replies
 	}

@@ -45,6 +45,11 @@ func Part[T string | int64 | []any](parts []any, i int) (value T) {
 	return value
 }
 
+var globEscaper = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`, `]`, `\]`)
+
+// Literally returns the pattern of Redis that matches just the text.
+func Literally(text string) string { return globEscaper.Replace(text) }
+
 func (c *Call) command(ctx context.Context, name, script string, within *window) *redis.Cmd {
 	args := append(make([]any, 0, 5+len(c.Keys)+len(c.Args)), name, script, len(c.Keys))
 	for _, key := range c.Keys {

@@ -165,7 +165,7 @@ func (s *Set) byShard(ctx context.Context, mode Mode, calls []Call) map[*shard][
 		if layoutErr == nil {
 			var master *redis.Client
 			if master, layoutErr = s.cluster.MasterForKey(ctx, call.Keys[0]); layoutErr == nil {
-				one, _ = s.byAddress.LoadOrCompute(master.Options().Addr, func() (*shard, bool) { return s.newShard(), false })
+				one = s.shardAt(master)
 			} else {
 				s.whole.judge(asked, call.Keys[0], layoutErr)
 			}
@@ -259,8 +259,12 @@ func (s *shard) judge(sent clock.Instant, key string, err error) {
 }
 
 func (s *shard) probe(ctx context.Context, key string) error {
-	if err := s.Client.Exists(ctx, key).Err(); redisnode.IsDown(err) {
-		return err
+	err := s.Client.Exists(ctx, key).Err()
+	if !redisnode.IsDown(err) {
+		return nil
 	}
-	return nil
+	if s.IsCluster() { // after a timeout, the client would keep to that address for a minute
+		s.cluster.ReloadState(ctx)
+	}
+	return err
 }

@@ -1,4 +1,5 @@
-// Package slot places bookkeeping keys in the Redis Cluster slot of the key that they belong to.
+// Package slot knows the slots of a Redis Cluster: which a key is in, how to place a bookkeeping key in one, and
+// which share a master.
 package slot
 
 import (
@@ -7,28 +8,46 @@ import (
 	"sync"
 )
 
-const count = 16384
+// Count is how many slots a Cluster has.
+const Count = 16384
 
 // Of returns the slot of a key, as the Redis Cluster specification defines it.
-func Of(key string) int {
-	if _, rest, opened := strings.Cut(key, "{"); opened {
-		if tag, _, closed := strings.Cut(rest, "}"); closed && tag != "" {
-			key = tag
-		}
+func Of(key string) int { return Prefix{}.Of(key) }
+
+// hashTag returns "" for a key that has none.
+func hashTag(key string) string {
+	_, rest, _ := strings.Cut(key, "{")
+	if tag, _, closed := strings.Cut(rest, "}"); closed {
+		return tag
 	}
-	var crc uint16 // CRC-16/XMODEM
-	for i := range len(key) {
-		crc ^= uint16(key[i]) << 8
+	return ""
+}
+
+func checksum(crc uint16, text string) uint16 {
+	for i := range len(text) {
+		crc = crc<<8 ^ crcSteps[byte(crc>>8)^text[i]]
+	}
+	return crc
+}
+
+// crcSteps has what each byte adds to a CRC-16/XMODEM.
+var crcSteps = func() (steps [256]uint16) {
+	for b := range steps {
+		crc := uint16(b) << 8
 		for range 8 {
 			crc = crc<<1 ^ crc>>15*0x1021
 		}
+		steps[b] = crc
 	}
-	return int(crc) % count
-}
+	return steps
+}()
 
 // Tag returns a hash tag, braces included, that selects the slot of key. Wrapping the key itself
 // in braces would not do: it may hold braces of its own.
-func Tag(key string) string { return "{" + strconv.Itoa(int(smallestNumbers()[Of(key)])) + "}" }
+func Tag(key string) string { return TagOf(Of(key)) }
+
+// TagOf is Tag for the number of a slot.
+func TagOf(slot int) string { return "{" + strconv.Itoa(int(smallestNumbers()[slot])) + "}" }
 
 // Steerable reports whether a Tag that follows prefix can take effect, or is not needed because
 // prefix holds a whole hash tag.
@@ -37,9 +56,9 @@ func Steerable(prefix string) bool {
 	return !opened || strings.Index(rest, "}") > 0
 }
 
-var smallestNumbers = sync.OnceValue(func() *[count]int32 {
-	var table [count]int32
-	for n, left := int32(1), count; left > 0; n++ {
+var smallestNumbers = sync.OnceValue(func() *[Count]int32 {
+	var table [Count]int32
+	for n, left := int32(1), Count; left > 0; n++ {
 		if slot := Of(strconv.Itoa(int(n))); table[slot] == 0 {
 			table[slot] = n
 			left--

@@ -4,9 +4,10 @@ local reserved = isCluster and beside(KEYS[2], 'reserved') or reservedKey
 
 -- Reports whether another's reservation covers one of the changes that `concerns` picks.
 local function isReserved(count, concerns)
-  if redis.pcall('EXISTS', reserved) ~= 1 then return false end
+  if not isCluster and redis.pcall('EXISTS', reserved) ~= 1 then return false end
   for i = 1, count do
-    if concerns(i) and (tonumber(redis.pcall('ZSCORE', reserved, KEYS[2 * i - 1])) or 0) > arrived then return true end
+    local set = isCluster and i > 1 and beside(KEYS[2 * i], 'reserved') or reserved
+    if concerns(i) and (tonumber(redis.pcall('ZSCORE', set, KEYS[2 * i - 1])) or 0) > arrived then return true end
   end
   return false
 end
