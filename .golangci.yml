@@ -56,6 +56,15 @@ linters:
           deny:
             - pkg: github.com/cachetier/cachetier/
               desc: the operator is built from tier and api
+        insights:
+          files: ["${config-path}/internal/pod/insights/**", "!$test"]
+          list-mode: lax
+          allow:
+            - github.com/cachetier/cachetier/internal/pod/insights/
+            - github.com/cachetier/cachetier/internal/pod/item
+          deny:
+            - pkg: github.com/cachetier/cachetier/internal/pod
+              desc: the front ends feed the insights, which know none of them
         # The proxy: proxy -> h1, reply and lookup -> fill -> origin -> page -> rfc9111.
         rfc9111:
           files: ["${config-path}/internal/pod/proxy/rfc9111/**", "!$test"]
@@ -117,7 +126,7 @@ linters:
             - pkg: github.com/cachetier/cachetier/internal/pod/proxy
               desc: only the handler joins these three
         # RESP: tier and native -> lease -> port -> wire,
-        # and native -> copies -> holdings, roster and tracking -> families and upstream -> wire.
+        # and native -> shards -> copies -> holdings, roster and tracking -> families, fanout, topology and upstream -> wire.
         wire:
           files: ["${config-path}/internal/pod/resp/{wire,prefetch}/**", "!$test"]
           list-mode: lax
@@ -149,6 +158,18 @@ linters:
           deny:
             - pkg: github.com/cachetier/cachetier/internal/pod/resp/tier
               desc: the keyspaces share only lease, port and wire
+        shards:
+          files: ["${config-path}/internal/pod/resp/native/shards/**", "!$test"]
+          list-mode: lax
+          allow:
+            - github.com/cachetier/cachetier/internal/pod/resp/native/copies
+            - github.com/cachetier/cachetier/internal/pod/resp/native/families
+            - github.com/cachetier/cachetier/internal/pod/resp/native/topology
+            - github.com/cachetier/cachetier/internal/pod/resp/native/upstream
+            - github.com/cachetier/cachetier/internal/pod/resp/wire
+          deny:
+            - pkg: github.com/cachetier/cachetier/internal/pod/resp
+              desc: the shards know no connection of a client
         copies:
           files: ["${config-path}/internal/pod/resp/native/copies/**", "!$test"]
           list-mode: lax
@@ -174,20 +195,34 @@ linters:
             - pkg: github.com/cachetier/cachetier/internal/pod/resp
               desc: these lie below the copies
         upstream:
-          files: ["${config-path}/internal/pod/resp/native/{families,upstream}/**", "!$test"]
+          files: ["${config-path}/internal/pod/resp/native/{families,fanout,topology,upstream}/**", "!$test"]
           list-mode: lax
           allow:
             - github.com/cachetier/cachetier/internal/pod/resp/wire
           deny:
             - pkg: github.com/cachetier/cachetier/internal/pod/resp
               desc: these lie below the copies
-        # The engine: coherence -> failover -> channel -> shard -> redisnode and batch.
+        # The engine: coherence -> failover and spread -> channel -> shard -> redisnode and batch.
         redisnode:
           files: ["${config-path}/cachecore/{redisnode,batch}/**", "!$test"]
           list-mode: lax
           deny:
             - pkg: github.com/cachetier/cachetier/
               desc: the engine, the pod and the operator share these, so they import none of them
+        engine-without-metrics:
+          files: ["${config-path}/cachecore/**", "!${config-path}/cachecore/{cacheprom,cacheotel}/**", "!$test"]
+          list-mode: lax
+          deny:
+            - pkg: github.com/prometheus/
+              desc: only cacheprom may bring Prometheus into a user's program
+            - pkg: go.opentelemetry.io/otel/metric
+              desc: only cacheotel may bring these into a user's program
+        hollow:
+          files: ["${config-path}/cachecore/internal/hollow/**", "!$test"]
+          list-mode: lax
+          deny:
+            - pkg: github.com/cachetier/cachetier/
+              desc: it knows only encoding/json
         shard:
           files: ["${config-path}/cachecore/internal/shard/**", "!$test"]
           list-mode: lax
@@ -196,11 +231,12 @@ linters:
             - github.com/cachetier/cachetier/cachecore/internal/clock
             - github.com/cachetier/cachetier/cachecore/internal/errs
             - github.com/cachetier/cachetier/cachecore/internal/life
+            - github.com/cachetier/cachetier/cachecore/internal/slot
           deny:
             - pkg: github.com/cachetier/cachetier/cachecore/internal/
               desc: a shard knows nothing of what is stored or sent
         channel:
-          files: ["${config-path}/cachecore/internal/channel/**", "!$test"]
+          files: ["${config-path}/cachecore/internal/{channel,spread}/**", "!$test"]
           list-mode: lax
           deny:
             - pkg: github.com/cachetier/cachetier/cachecore/internal/failover
@@ -248,7 +284,7 @@ linters:
     rules:
       - linters: [lll]
         source: '// \+kubebuilder:'
-      - path: example_test\.go
+      - path: example(_origin)?_test\.go
         text: Error return value of `\w+\.Close` is not checked
 issues:
   max-issues-per-linter: 0

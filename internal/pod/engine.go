@@ -2,16 +2,15 @@ package pod
 
 import (
 	"cmp"
-	"errors"
 	"time"
 
-	"github.com/redis/go-redis/v9"
 	"golang.org/x/time/rate"
 
 	"github.com/cachetier/cachetier/cachecore"
+	"github.com/cachetier/cachetier/internal/pod/insights"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/proxy"
-	"github.com/cachetier/cachetier/internal/pod/resp/native/copies"
+	"github.com/cachetier/cachetier/internal/pod/resp/tier"
 	"github.com/cachetier/cachetier/internal/tier/plan"
 )
 
@@ -33,31 +32,9 @@ func (p *Pod) openEngine() (err error) {
 	}
 	options.Store = cachecore.Composite(stores...)
 	if p.Cache, err = cachecore.New(options); err == nil {
-		p.Keys, p.Leases = p.Cache, p.Cache.Leases()
+		p.Keys, p.Leases, p.sessions = p.Cache, p.Cache.Leases(), tier.Sessions(p.implicit)
+		insights.Follow(p.Insights, p.Cache)
 	}
-	return err
-}
-
-func (p *Pod) openNative(engine cachecore.Options[item.Item]) (err error) {
-	server := p.Plan.Channel.Server
-	options := copies.Options{
-		Plan: p.Plan, Budget: p.Budget, Herd: engine.Herd, Channel: engine.Channel, OnError: engine.OnError,
-	}
-	// The keyspace follows the master by itself.
-	options.Channel.Group, options.Channel.ServerMark = "", false
-	var isSingle bool
-	if options.Client, isSingle = p.redis[server.ID].client.(*redis.Client); !isSingle {
-		return errors.New("keyspace Native cannot use a Cluster")
-	}
-	if front := p.Plan.Levels[0]; front.Memory != nil {
-		options.Memory = p.storeOf(front)
-	}
-	if p.native, err = copies.Open(options); err != nil {
-		return err
-	}
-	keys := copies.Strings{Keyspace: p.native, Database: int(server.DB)}
-	p.Keys, p.Leases, p.Database = keys, copies.Leases{Strings: keys, MirrorLeases: keys.Mirror.Leases()}, keys.Database
-	p.Cache, err = cachecore.New(cachecore.Options[item.Item]{Store: cachecore.PassThrough()})
 	return err
 }
 

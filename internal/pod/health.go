@@ -117,7 +117,7 @@ func (p *Pod) report() report.Report {
 		r.LoadsSaved += tally[backend.Collapsed].Value()
 	}
 	if p.native != nil {
-		r.Commands, r.RedisCommands = p.RESPCommands.Value(), p.native.Redis.Sent.Value()
+		r.Commands, r.RedisCommands = p.RESPCommands.Value(), p.native.CommandsSent()
 	}
 	r.MissReasons = p.missReasons()
 	r.Evictions, r.RedisEvictions = p.evictions(&stats)
@@ -165,7 +165,7 @@ func (p *Pod) unmetNeeds(weights ...needs.Weight) string {
 		s := p.redis[server.ID]
 		failures := s.needs.unmet(weights...)
 		if p.native != nil {
-			failures = append(failures, needs.OfNative(p.Plan, p.native.Redis.Lacks()).Unmet(weights...)...)
+			failures = append(failures, needs.OfNative(p.Plan, p.native.Lacks()).Unmet(weights...)...)
 		}
 		if failure := report.Join(failures); failure != nil {
 			sentences = append(sentences, s.sentence(failure))

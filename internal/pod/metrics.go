@@ -93,7 +93,7 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	counter("commands_total", "Commands received on the resp port.", uint64(p.RESPCommands.Value()), nil)
 	if p.native != nil {
 		counter("redis_commands_total", "Commands that a Native pod has sent to Redis.",
-			uint64(p.native.Redis.Sent.Value()), nil)
+			uint64(p.native.CommandsSent()), nil)
 	}
 	gauge("waiters", "Callers that wait on a miss.", uint64(stats.Waiters), nil)
 	for i, level := range stats.Levels {
@@ -112,6 +112,12 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 		gauge("level_entries", "Entries in a memory level.", level.Entries, labels)
 		gauge("level_bytes", "What a memory level's entries count against maxSize.", level.Bytes, labels)
 		gauge("level_max_bytes", "A memory level's maxSize.", uint64(planned.Memory.MaxBytes), labels)
+	}
+	for _, size := range p.Insights.Sizes() {
+		times := strconv.FormatFloat(float64(size.MaxSize)/float64(p.Plan.Levels[0].Memory.MaxBytes), 'g', 2, 64)
+		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("predicted_hit_ratio",
+			"The share of reads that the first level would answer with so many times its maxSize.",
+			nil, prometheus.Labels{"times": times}), prometheus.GaugeValue, size.HitRatio)
 	}
 	if p.Plan.Channel != nil {
 		gauge("channel_connected", "Whether the pod is connected to its channel.", flag[stats.Channel.Connected], nil)

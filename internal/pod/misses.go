@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachetier/cachetier/cachecore"
 	"github.com/cachetier/cachetier/internal/pod/backend"
+	"github.com/cachetier/cachetier/internal/pod/resp/native/families"
 	"github.com/cachetier/cachetier/internal/tier/report"
 )
 
@@ -37,6 +38,14 @@ func (p *Pod) missReasons() map[string]int64 {
 		counts[reason.String()] += count
 	}
 	return counts
+}
+
+// families returns none in keyspace Tier.
+func (p *Pod) families() []families.Description {
+	if p.native == nil || p.Plan.Levels[0].Memory == nil {
+		return nil
+	}
+	return p.native.DescribeFamilies()
 }
 
 // evictions counts only the deepest level, since what a nearer one evicts is still a hit.

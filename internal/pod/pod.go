@@ -23,14 +23,12 @@ import (
 
 	"github.com/cachetier/cachetier/cachecore/redisnode"
 	"github.com/cachetier/cachetier/internal/pod/backend"
+	"github.com/cachetier/cachetier/internal/pod/insights"
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/keyapi"
 	"github.com/cachetier/cachetier/internal/pod/proxy"
 	"github.com/cachetier/cachetier/internal/pod/resp/lease"
-	"github.com/cachetier/cachetier/internal/pod/resp/native"
-	"github.com/cachetier/cachetier/internal/pod/resp/native/copies"
 	"github.com/cachetier/cachetier/internal/pod/resp/port"
-	"github.com/cachetier/cachetier/internal/pod/resp/tier"
 	"github.com/cachetier/cachetier/internal/pod/upload"
 	"github.com/cachetier/cachetier/internal/tier/credentials"
 	"github.com/cachetier/cachetier/internal/tier/plan"
@@ -79,8 +77,9 @@ type Pod struct {
 	servers   []*http.Server
 	resp      *port.Port
 	implicit  *lease.Implicit
+	sessions  func(*port.Client) port.Session
 	// native is nil in keyspace Tier.
-	native *copies.Keyspace
+	native nativeKeyspace
 	proxy  *proxy.Proxy
 	// lane is nil where net/http serves every request.
 	lane    *proxy.Lane
@@ -93,6 +92,7 @@ func Start(config Config) (_ *Pod, err error) {
 	p := &Pod{redis: map[string]*redisServer{}}
 	p.Plan, p.Log, p.Budget = config.Plan, config.Log, intake.NewBudget(config.Plan.BufferBytes())
 	p.ProxyReads, p.APIReads, p.RESPReads = backend.NewTally(), backend.NewTally(), backend.NewTally()
+	p.Insights = insights.New(config.Plan)
 	ctx, stop := context.WithCancel(context.Background())
 	p.stop, p.metrics = stop, newMetrics(p)
 	p.RESPCommands, p.TimeRESP = xsync.NewCounter(), p.metrics.timer("resp")
@@ -107,6 +107,7 @@ func Start(config Config) (_ *Pod, err error) {
 	if err := p.listen(config); err != nil {
 		return nil, err
 	}
+	p.implicit = lease.NewImplicit(p.Plan.Herd)
 	if err := p.openEngine(); err != nil {
 		return nil, err
 	}
@@ -140,7 +141,8 @@ func Start(config Config) (_ *Pod, err error) {
 		p.lane = proxy.NewLane(p.proxy, pages, p.listeners[0].Addr())
 		p.serveHTTP(p.lane, p.listeners[0], p.lane)
 	}
-	p.serveHTTP(p.withOffers(observed("api", &keyapi.API{Backend: &p.Backend, Pages: p.proxy})), p.listeners[1])
+	api := &keyapi.API{Backend: &p.Backend, Pages: p.proxy, MissReasons: p.missReasons, Families: p.families}
+	p.serveHTTP(p.withOffers(observed("api", api)), p.listeners[1])
 	p.serveRESP(p.listeners[2])
 	p.serveHTTP(p.healthRoutes(), p.listeners[3])
 	return p, nil
@@ -193,12 +195,7 @@ func (p *Pod) listen(config Config) error {
 func (p *Pod) serveRESP(listener *intake.Listener) {
 	listener.StallTimeout = intake.TransferTimeout
 	listener.Spool = &p.Budget
-	p.implicit = lease.NewImplicit(p.Plan.Herd)
-	sessions := tier.Sessions(p.implicit)
-	if p.native != nil {
-		sessions = native.Sessions(p.native, p.implicit)
-	}
-	p.resp = port.New(&p.Backend, listener, sessions)
+	p.resp = port.New(&p.Backend, listener, p.sessions)
 	p.workers.Go(p.resp.Serve)
 }
 
@@ -261,7 +258,6 @@ func (p *Pod) Stop(drain time.Duration) {
 		p.lane.Shutdown(ctx)
 	}
 	p.proxy.Close()
-	p.implicit.Close()
 	p.release()
 }
 
@@ -271,6 +267,9 @@ func (p *Pod) release() {
 		for _, conn := range listener.Open() {
 			_ = conn.Close()
 		}
+	}
+	if p.implicit != nil {
+		p.implicit.Close()
 	}
 	if p.Cache != nil {
 		_ = p.Cache.Close()

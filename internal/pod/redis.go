@@ -24,6 +24,7 @@ const pingInterval = time.Second
 
 type redisServer struct {
 	plan.Server
+	node    redisnode.Node
 	client  redis.UniversalClient
 	opened  time.Time
 	failure atomic.Pointer[report.Failure]
@@ -39,13 +40,15 @@ type redisServer struct {
 func (p *Pod) connect(server plan.Server) *redisServer {
 	s := &redisServer{Server: server, opened: time.Now()}
 	route := redisclient.RouteTo(server, func() credentials.Login { return p.Credentials.Load().Redis[server.ID] })
-	if server.IsManaged() {
+	if server.IsManaged() && !server.IsManagedCluster() { // a Cluster's Service leads to any of its nodes
 		s.service = newServiceFollower(&route.Node)
+	}
+	if server.IsManaged() {
 		s.needs.found.Store(&needs.Findings{})
 	} else {
 		s.trial, s.needs.doubts = &needs.Trial{Plan: p.Plan, Route: route}, make(chan struct{}, 1)
 	}
-	s.client = route.Pool()
+	s.node, s.client = route.Node, route.Pool()
 	s.refusals.probeKey = probeKey(p.Plan, server)
 	s.client.AddHook(&s.refusals)
 	return s
@@ -58,7 +61,7 @@ func (s *redisServer) watch(ctx context.Context, log *slog.Logger) {
 	defer beside.Wait()
 	if s.service != nil {
 		beside.Go(func() { s.service.follow(ctx, log) })
-	} else {
+	} else if s.trial != nil {
 		beside.Go(func() { s.tryNeeds(ctx, log) })
 	}
 	wait.UntilWithContext(ctx, func(ctx context.Context) { s.ping(ctx, log) }, pingInterval)

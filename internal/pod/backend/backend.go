@@ -11,6 +11,7 @@ import (
 	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/cachetier/cachetier/cachecore"
+	"github.com/cachetier/cachetier/internal/pod/insights"
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/tier/credentials"
@@ -35,6 +36,8 @@ type Backend struct {
 	Draining atomic.Bool
 
 	ProxyReads, APIReads, RESPReads Tally
+	// Insights hears of each read that a Tally counts, and of each write.
+	Insights *insights.Recorder
 	// RESPCommands counts the commands that clients have sent. TimeRESP takes how long a pipeline of them took.
 	RESPCommands *xsync.Counter
 	TimeRESP     func(time.Duration)

@@ -61,6 +61,9 @@ func (a *API) invalidate(w http.ResponseWriter, r request) error {
 		}
 		keys = append(keys, a.engineKey(key))
 	}
+	for _, key := range keys {
+		a.Insights.Write(key)
+	}
 	// Tags go first: they are the one thing that is still unchecked, and a refusal must change nothing.
 	if !asked.All && !a.Plan.Native { // which has no pages
 		purge.AddTags("", asked.Tags)

@@ -13,6 +13,7 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/problem"
 	"github.com/cachetier/cachetier/internal/pod/proxy"
+	"github.com/cachetier/cachetier/internal/pod/resp/native/families"
 	"github.com/cachetier/cachetier/internal/tier/credentials"
 )
 
@@ -21,6 +22,9 @@ type API struct {
 	*backend.Backend
 	// Pages purges and explains URLs.
 	Pages *proxy.Proxy
+	// MissReasons and Families are for the insights.
+	MissReasons func() map[string]int64
+	Families    func() []families.Description
 }
 
 // request is an HTTP request with its key and parameters parsed.
@@ -51,6 +55,7 @@ var Routes = []Route{
 	{http.MethodDelete, "/v1/leases/{key}", nil, onLease(backend.Leases.Release)},
 	{http.MethodPost, "/v1/invalidate", nil, (*API).invalidate},
 	{http.MethodPost, "/v1/explain", nil, (*API).explain},
+	{http.MethodGet, "/v1/insights", nil, (*API).insights},
 }
 
 // onlyReads is false for a read that asks for a lease, which would hold up the other readers of its key.

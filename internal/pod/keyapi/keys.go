@@ -10,6 +10,7 @@ import (
 
 	"github.com/cachetier/cachetier/cachecore"
 	"github.com/cachetier/cachetier/internal/pod/backend"
+	"github.com/cachetier/cachetier/internal/pod/insights"
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/problem"
@@ -41,6 +42,7 @@ func (a *API) get(w http.ResponseWriter, r request) error {
 		result, err = a.Keys.Lookup(r.Context(), a.engineKey(r.key))
 	}
 	a.APIReads.CountRead(err == nil && token == "", result.Source)
+	a.Insights.Read(a.engineKey(r.key), insights.OutcomeOf(err == nil && token == "", &result))
 	header := w.Header()
 	switch {
 	case token != "":
@@ -82,6 +84,7 @@ func (a *API) put(w http.ResponseWriter, r request) error {
 	}
 	key, tags := a.engineKey(r.key), r.query["tag"]
 	value, lifetime := a.Expiring(item.Typed(body, contentType), lifetime, 0)
+	a.Insights.Write(key)
 	if tokens, leased := r.Header[leaseHeader]; leased {
 		return noContent(w, a.Leases.Fill(r.Context(), key, tokens[0], value, lifetime, tags...))
 	}
@@ -114,7 +117,9 @@ func readBody(w http.ResponseWriter, r request, hold *intake.Hold, limit int64) 
 }
 
 func (a *API) delete(w http.ResponseWriter, r request) error {
-	return noContent(w, a.Keys.Invalidate(r.Context(), a.engineKey(r.key)))
+	key := a.engineKey(r.key)
+	a.Insights.Write(key)
+	return noContent(w, a.Keys.Invalidate(r.Context(), key))
 }
 
 // onLease is the handler of a change to the lease that a request names.

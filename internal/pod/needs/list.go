@@ -19,6 +19,12 @@ func (t *Trial) list(scratch string, is redisnode.Identity) []need {
 	if t.Server.DB != 0 {
 		all = append(all, database(t.Server.DB))
 	}
+	if t.Thorough && t.Server.Mode == v1alpha1.Cluster {
+		all = append(all, command(Optional, "ASKING", "requests fail for a slot that is being moved"))
+	}
+	if t.Plan.Native && t.Server.Mode == v1alpha1.Cluster {
+		all = append(all, command(Essential, "CLUSTER NODES", ""), command(Essential, "CLUSTER SLOTS", ""))
+	}
 	if t.Plan.Native {
 		return append(all, t.ofNativeClients(scratch, is)...)
 	}
@@ -32,9 +38,6 @@ func (t *Trial) list(scratch string, is redisnode.Identity) []need {
 	if c := t.Plan.Channel; c != nil && c.Server.ID == t.Server.ID {
 		all = append(all, ofChannel(c, scratch)...)
 		subscriptions = []need{command(Essential, "SUBSCRIBE", "", inbox(c.Name, scratch))}
-	}
-	if t.Thorough && t.Server.Mode == v1alpha1.Cluster {
-		all = append(all, command(Optional, "ASKING", "requests fail for a slot that is being moved"))
 	}
 	return append(all, subscriptions...)
 }

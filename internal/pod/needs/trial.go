@@ -193,13 +193,11 @@ func (t *Trial) judge(is redisnode.Identity) Findings {
 func (t *Trial) judgeMode(mode, wanted string) Finding {
 	f := Finding{Need: "a server for mode " + string(t.Server.Mode), Weight: Essential, Tried: mode != ""}
 	wrong := func(cause, cure string) { f.Failure = unmet(report.ReasonUnsuitable, cause, "", cure) }
-	switch {
-	case mode == "" || mode == wanted:
-	case mode == "cluster" && t.Plan.Native:
-		wrong("is a Cluster, which keyspace Native cannot use", "use a single master, or keyspace Tier with mode: Cluster")
-	case mode == "cluster":
+	switch mode {
+	case "", wanted:
+	case "cluster":
 		wrong("is a Cluster", "set external.mode to Cluster")
-	case mode == "sentinel":
+	case "sentinel":
 		wrong("is a Sentinel", "set external.mode to Sentinel, with a masterName")
 	default:
 		wrong("is a standalone server, and no "+string(t.Server.Mode), "set external.mode to Standalone")
@@ -209,12 +207,17 @@ func (t *Trial) judgeMode(mode, wanted string) Finding {
 
 // ofNativePod has the keyspace survey the server, as it does in a pod.
 func (t *Trial) ofNativePod(ctx context.Context) Findings {
-	client, isSingle := t.Pool().(*redis.Client)
-	if !isSingle {
-		return nil // the schema refuses a Cluster
+	pool, kind := t.Pool(), upstream.Single
+	defer func() { _ = pool.Close() }()
+	client, _ := pool.(*redis.Client)
+	if cluster, isCluster := pool.(*redis.ClusterClient); isCluster {
+		master, err := cluster.MasterForKey(ctx, t.Plan.Channel.Name)
+		if err != nil {
+			return Findings{answered("the Cluster", err)}
+		}
+		client, kind = master, upstream.ClusterMaster
 	}
-	defer func() { _ = client.Close() }()
-	surveyed, err := upstream.Survey(ctx, client, t.Plan.Channel.Name)
+	surveyed, err := upstream.Survey(ctx, client, t.Plan.Channel.Name, kind)
 	if err != nil {
 		return Findings{answered("the master", err)}
 	}

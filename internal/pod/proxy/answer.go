@@ -93,11 +93,7 @@ func (r *request) sendPage(found *lookup.Outcome) (err error) {
 		}
 	}
 	head, outcome := r.store.AppendHead(make([]byte, 0, 1024), &found.Found, r.page.Policy)
-	if outcome == backend.Miss {
-		r.count(outcome, whyLoaded(&r.page, found))
-	} else {
-		r.store.ProxyReads.Count(outcome)
-	}
+	r.countPage(outcome, found)
 	page.AddLines(r.out.Header(), head)
 	r.out.Send(page.StatusOf(found.Value.Page()), body, size)
 	return nil
@@ -169,7 +165,7 @@ func (r *request) forwardMiss(found *lookup.Outcome) {
 	r.store.ProxyReads.Count(backend.Bypass)
 	answered := r.forward(r.page.Target, cacheStatus, func(response *http.Response) {
 		v, reason := judgeUnshared(&r.page, response, entry)
-		r.store.ProxyMisses[reason].Add(1)
+		r.countUnkept(reason)
 		storable := rfc9111.IsWhole(response.StatusCode) && v.Storable(r.page.Needs)
 		if storable && found.Alone != nil { // the URL can be shared after all, so the other waiters go on waiting
 			time.AfterFunc(r.origin.Origin.Timeout, found.Alone.Release)
@@ -181,7 +177,7 @@ func (r *request) forwardMiss(found *lookup.Outcome) {
 		}
 	})
 	if !answered {
-		r.store.ProxyMisses[report.MissError].Add(1)
+		r.countUnkept(report.MissError)
 		found.Alone.Release()
 	}
 }
@@ -247,7 +243,7 @@ var obstacleReasons = map[rfc9111.Obstacle]report.MissReason{
 // count records a read that the cache did not answer.
 func (r *request) count(outcome backend.Outcome, reason report.MissReason) {
 	r.store.ProxyReads.Count(outcome)
-	r.store.ProxyMisses[reason].Add(1)
+	r.countUnkept(reason)
 }
 
 // whyLoaded is for a page that the request's own load stored.

@@ -29,7 +29,7 @@ type Route struct {
 func RouteTo(server plan.Server, login func() credentials.Login) Route {
 	// A server that stands in for a managed Redis under `cachetier run` counts as one.
 	isManaged := server.IsManaged() || server.Managed != nil
-	dialer := &redisnode.Dialer{AwaitsHandover: isManaged}
+	dialer := &redisnode.Dialer{AwaitsHandover: isManaged && !server.IsManagedCluster()}
 	r := Route{Server: server, first: login(), Node: redisnode.Node{
 		Address: server.Addresses[0], Dial: dialer.Dial,
 		Login: func() (string, string) {
@@ -83,6 +83,11 @@ func (r Route) Pool() redis.UniversalClient {
 	if r.Server.TLS != nil {
 		// The dialer has its own. This one has a Cluster client choose each node's TLS port.
 		options.TLSConfig = &tls.Config{}
+	}
+	if options.IsClusterMode {
+		cluster := options.Cluster()
+		cluster.ClusterSlots = r.ClusterSlots(r.Server.Addresses, r.Server.TLS != nil)
+		return redis.NewClusterClient(cluster)
 	}
 	return redis.NewUniversalClient(options)
 }

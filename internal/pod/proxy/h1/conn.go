@@ -70,7 +70,7 @@ func (c *laneConn) staysOpen() bool {
 // simple request in next, since that may have to wait.
 func (c *laneConn) answerHit() bool {
 	unread, _ := c.in.Peek(c.in.Buffered())
-	size := c.request.parse(unread)
+	size := c.request.scan(unread)
 	if size == 0 || !c.open() {
 		return false
 	}

@@ -22,7 +22,7 @@ func FuzzTheLaneAgreesWithNetHTTP(f *testing.F) {
 	resource := pagetest.Store(f, nil).Resource(page.Site{}, "")
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var simple request
-		size := simple.parse(data)
+		size := simple.scan(data)
 		if size == 0 {
 			return
 		}
@@ -35,11 +35,14 @@ func FuzzTheLaneAgreesWithNetHTTP(f *testing.F) {
 		if err != nil || in.Buffered() != len(data)-size || !reflect.DeepEqual(ours, r.WithContext(t.Context())) {
 			t.Fatalf("the lane reads %+v, and net/http %+v, %v", ours, r, err)
 		}
+		if !isSimple(r) && size < bufferSize*3/4 || !slices.Equal(simple.values("Host"), []string{r.Host}) {
+			t.Fatalf("net/http reads %+v", r)
+		}
 		if !simple.plain {
 			return
 		}
 		target, _ := page.Target(r.URL)
-		if len(simple.target) < page.MaxTargetSize && target != string(simple.target) ||
+		if len(simple.target) < page.MaxTargetSize && target != simple.target ||
 			resource.BypassReason(r, "") != "" || (rfc9111.Needs(r.Header) != 0) != simple.hasCookie {
 			t.Fatalf("net/http reads %+v", r)
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/maypok86/otter/v2"
 
+	"github.com/cachetier/cachetier/internal/pod/insights"
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
@@ -42,11 +43,11 @@ func (l *Lane) find(r *request, peeked *page.Result) (hit hit, found bool) {
 	}
 	r.keptCookies = cookies.Kept
 	asker := resource.NewAsker(r.keptValues, cookies, nil)
-	if resource.Key == "" { // the commonest hit allocates nothing
-		hit.Result, found = store.Cache.Peek(store.Prefix + string(r.target))
-	} else {
-		hit.Result, found = store.Cache.Peek(resource.Key)
+	key := resource.Key
+	if key == "" { // the commonest hit allocates nothing
+		key = store.Prefix + r.target
 	}
+	hit.Result, found = store.Cache.Peek(key)
 	first := hit.Result
 	for depth := 0; found && hit.Value.Page() != nil; depth++ {
 		entry := hit.Value.Page()
@@ -54,6 +55,7 @@ func (l *Lane) find(r *request, peeked *page.Result) (hit hit, found bool) {
 			if entry.Status != 0 && asker.Accepts(&hit.Found) && !origin.HasReference(entry.Head) &&
 				(!page.IsUntagged(entry) || store.Untagged.AreKnownValid()) {
 				hit.Encoding, hit.policy = asker.EncodingOf(entry), resource.Policy
+				store.Insights.ReadPage(key, resource.Site.Host, entry.Selector, insights.Hit)
 				return hit, true
 			}
 			break
@@ -62,7 +64,7 @@ func (l *Lane) find(r *request, peeked *page.Result) (hit hit, found bool) {
 			break
 		}
 		if resource.Key == "" {
-			resource.Key = store.Prefix + string(r.target)
+			resource.Key = store.Prefix + r.target
 		}
 		next := resource.Below(page.Place{Depth: depth}, entry, asker.Selector(entry.Vary, false), asker.Needs)
 		hit.Result, found = store.Cache.Peek(next.Key)

@@ -20,7 +20,7 @@ func TestTheCommonestHitAllocatesNothing(t *testing.T) {
 	c := &laneConn{Lane: &Lane{store: store}}
 	input := []byte("GET /a HTTP/1.1\r\nHost: x\r\nAccept: */*\r\n\r\n")
 	allocations := testing.AllocsPerRun(1000, func() {
-		c.request.parse(input)
+		c.request.scan(input)
 		hit, found := c.find(&c.request, &c.peeked)
 		if !found {
 			t.Fatal("it is no hit")
@@ -32,7 +32,7 @@ func TestTheCommonestHitAllocatesNothing(t *testing.T) {
 
 // BenchmarkABrowsersHit is all of a hit but for its system calls.
 func BenchmarkABrowsersHit(b *testing.B) {
-	const request = "GET /products/7 HTTP/1.1\r\nHost: shop.example\r\n" +
+	const head = "GET /products/7 HTTP/1.1\r\nHost: shop.example\r\n" +
 		"User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0\r\n" +
 		"Accept: text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,*/*;q=0.8\r\n" +
 		"Accept-Encoding: gzip, deflate, br, zstd\r\nAccept-Language: en-GB,en;q=0.9\r\nSec-Fetch-Dest: document\r\n" +
@@ -48,15 +48,15 @@ func BenchmarkABrowsersHit(b *testing.B) {
 	} {
 		b.Run(name, func(b *testing.B) {
 			store := pagetest.Store(b, func(p *plan.Plan) { change(p.Origin) })
-			c, input := &laneConn{Lane: &Lane{store: store}}, []byte(request)
-			c.request.parse(input)
+			c, input := &laneConn{Lane: &Lane{store: store}}, []byte(head)
+			c.request.scan(input)
 			r := page.Request{Resource: store.Resource(page.Site{}, "/products/7")}
 			r.SetHeader(c.request.forHandler(b.Context(), "").Header)
 			header, now := pagetest.Header("Cache-Control: public, max-age=3600", "Content-Type: text/html"), time.Now()
 			d := r.Draft(rfc9111.Response{Status: http.StatusOK, Header: header, Sent: now, Received: now}, nil, false)
 			testenv.OK(b, store.Cache.Set(b.Context(), r.Key, d.Entry(&page.Load{}, make([]byte, 512)), time.Hour))
 			for b.Loop() {
-				c.request.parse(input)
+				c.request.scan(input)
 				hit, found := c.find(&c.request, &c.peeked)
 				if !found {
 					b.Fatal("it is no hit")
@@ -65,6 +65,11 @@ func BenchmarkABrowsersHit(b *testing.B) {
 			}
 		})
 	}
+	b.Run("only parsed, by net/http", func(b *testing.B) {
+		for r := (request{head: head}); b.Loop(); {
+			r.forHandler(b.Context(), "")
+		}
+	})
 }
 
 func TestEachByteOfAValueIsChecked(t *testing.T) {
@@ -72,7 +77,7 @@ func TestEachByteOfAValueIsChecked(t *testing.T) {
 		for at := range 11 {
 			value := []byte("~ ~ ~  ~~ ~")
 			value[at] = byte(c)
-			if isPrintable(value) != (c >= ' ' && c <= '~') {
+			if isPrintable(string(value)) != (c >= ' ' && c <= '~') {
 				t.Fatalf("%q is misjudged", value)
 			}
 		}

@@ -3,7 +3,7 @@
 // is anything else gives it back, unread, through Accept. So net/http alone judges unusual input.
 //
 // It answers a plain hit in memory by itself, with the keys, the rules and the header lines of package page.
-// Any other request goes to the handler that net/http would have called.
+// Any other request is parsed by net/http, and goes to the handler that its server would have called.
 package h1
 
 import (

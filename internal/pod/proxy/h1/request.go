@@ -1,26 +1,30 @@
 package h1
 
 import (
-	"bytes"
+	"bufio"
 	"context"
 	"encoding/binary"
 	"net/http"
-	"net/url"
 	"slices"
 	"strings"
-	"unsafe"
+	"sync"
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
 // request is a simple request: an HTTP/1.1 GET in printable ASCII, with no body, that keeps its
-// connection. It points into the connection's buffer.
+// connection. Its strings point into the connection's buffer, and last only until that is read again.
+//
+// It serves only to find a hit, and the handler never sees it. net/http cannot do that part: to parse a browser's
+// request it runs four times the instructions of a whole hit, and allocates. BenchmarkABrowsersHit has both.
+// FuzzTheLaneAgreesWithNetHTTP holds the two to one reading.
 type request struct {
-	target []byte
-	fields []field
+	head, target string
+	fields       []field
 	// found is the room for what values returns.
 	found, keptCookies []string
 	// hasUnderscore is set if the name of a header has one.
@@ -31,13 +35,14 @@ type request struct {
 	trusted bool
 }
 
-type field struct{ name, value []byte }
+type field struct{ name, value string }
 
-// parse returns the size of the simple request that data starts with, or 0 for anything else.
-func (r *request) parse(data []byte) int {
+// scan returns the size of the simple request that input starts with, or 0 for anything else.
+func (r *request) scan(input []byte) int {
+	data := intake.InPlace(input)
 	line, rest, _ := cutLine(data)
-	line, isGet := bytes.CutPrefix(line, []byte("GET "))
-	target, isHTTP11 := bytes.CutSuffix(line, []byte(" HTTP/1.1"))
+	line, isGet := strings.CutPrefix(line, "GET ")
+	target, isHTTP11 := strings.CutSuffix(line, " HTTP/1.1")
 	if !isGet || !isHTTP11 || len(target) == 0 {
 		return 0
 	}
@@ -58,12 +63,12 @@ func (r *request) parse(data []byte) int {
 		if colon == 0 || colon == len(line) || line[colon] != ':' {
 			return 0
 		}
-		name, value := line[:colon], trimBlanks(line[colon+1:])
+		name, value := line[:colon], rfc9111.TrimBlanks(line[colon+1:])
 		if !isPrintable(value) {
 			return 0
 		}
-		if bytes.IndexByte(name, '_') >= 0 {
-			r.plain, r.hasUnderscore = r.plain && !rfc9111.OverridesMethod(string(name)), true
+		if strings.IndexByte(name, '_') >= 0 {
+			r.plain, r.hasUnderscore = r.plain && !rfc9111.OverridesMethod(name), true
 		}
 		if mayMatter(name) {
 			if !usualField(name, value) {
@@ -79,30 +84,28 @@ func (r *request) parse(data []byte) int {
 	if hosts != 1 {
 		return 0
 	}
-	return len(data) - len(rest)
+	r.head = data[:len(data)-len(rest)]
+	return len(r.head)
 }
 
-func cutLine(data []byte) (line, rest []byte, whole bool) {
-	end := bytes.IndexByte(data, '\n')
+func cutLine(data string) (line, rest string, whole bool) {
+	end := strings.IndexByte(data, '\n')
 	if end < 1 || data[end-1] != '\r' {
-		return nil, nil, false
+		return "", "", false
 	}
 	return data[:end-1], data[end+1:], true
 }
 
-func named(name []byte, want string) bool {
-	return len(name) == len(want) && strings.EqualFold(string(name), want)
+func named(name, want string) bool {
+	return len(name) == len(want) && strings.EqualFold(name, want)
 }
-
-// inPlace is for text that is not kept beyond the look for a hit, after which the buffer changes.
-func inPlace(text []byte) string { return unsafe.String(unsafe.SliceData(text), len(text)) }
 
 // values are good until the next request is read.
 func (r *request) values(name string) []string {
 	start := len(r.found)
 	for _, f := range r.fields {
 		if named(f.name, name) {
-			r.found = append(r.found, inPlace(f.value))
+			r.found = append(r.found, f.value)
 		}
 	}
 	return slices.Clip(r.found[start:])
@@ -122,10 +125,9 @@ func (r *request) resource(store *page.Store) (page.Resource, bool) {
 	if r.trusted {
 		forwardedProto = r.values("X-Forwarded-Proto")
 	}
-	target := inPlace(r.target)
 	site, err := store.Sites.Of(forwardedProto, r.values("Host")[0])
-	resource := store.Resource(site, target)
-	return resource, err == nil && !resource.Policy.Bypass && !rfc9111.LosesSignedParameter(target, resource.Target)
+	resource := store.Resource(site, r.target)
+	return resource, err == nil && !resource.Policy.Bypass && !rfc9111.LosesSignedParameter(r.target, resource.Target)
 }
 
 // hasPlainKey is false if the handler would remove one of the key's headers, or take another header for one.
@@ -138,8 +140,8 @@ func (r *request) hasPlainKey(keyHeaders []string) bool {
 	return len(keyHeaders) == 0 || !r.hasUnderscore
 }
 
-func simpleTarget(target []byte) bool {
-	return target[0] == '/' && !bytes.ContainsFunc(target, func(c rune) bool { return c <= ' ' || c > '~' })
+func simpleTarget(target string) bool {
+	return target[0] == '/' && !strings.ContainsFunc(target, func(c rune) bool { return c <= ' ' || c > '~' })
 }
 
 var (
@@ -150,7 +152,7 @@ var (
 		rfc9111.Narrowing, rfc9111.Preconditions, rfc9111.MethodOverrides)
 )
 
-func namedAny(name []byte, names []string) bool {
+func namedAny(name string, names []string) bool {
 	for _, want := range names {
 		if named(name, want) {
 			return true
@@ -168,47 +170,38 @@ var lengthsByInitial = func() (lengths [32]uint64) {
 }()
 
 // mayMatter spares most of a browser's headers the comparison with each of those names.
-func mayMatter(name []byte) bool { return lengthsByInitial[name[0]%32]&(1<<len(name)) != 0 }
+func mayMatter(name string) bool { return lengthsByInitial[name[0]%32]&(1<<len(name)) != 0 }
 
 // tokenLength is how much of the start of a line could be a header's name.
-func tokenLength(line []byte) int {
-	for i, c := range line {
-		if !httpguts.IsTokenRune(rune(c)) {
+func tokenLength(line string) int {
+	for i := range len(line) {
+		if !httpguts.IsTokenRune(rune(line[i])) {
 			return i
 		}
 	}
 	return len(line)
 }
 
-func trimBlanks(value []byte) []byte {
-	for len(value) > 0 && (value[0] == ' ' || value[0] == '\t') {
-		value = value[1:]
-	}
-	for len(value) > 0 && (value[len(value)-1] == ' ' || value[len(value)-1] == '\t') {
-		value = value[:len(value)-1]
-	}
-	return value
-}
-
 // isPrintable takes eight bytes at a time. Taking a space from each, or adding 1, sets the high bit of one that is not.
-func isPrintable(value []byte) bool {
+func isPrintable(value string) bool {
 	const each = 0x0101010101010101
 	for ; len(value) >= 8; value = value[8:] {
-		if word := binary.LittleEndian.Uint64(value); (word|(word-each*' ')|(word+each))&(each*0x80) != 0 {
+		word := binary.LittleEndian.Uint64([]byte(value[:8]))
+		if (word|(word-each*' ')|(word+each))&(each*0x80) != 0 {
 			return false
 		}
 	}
-	return !slices.ContainsFunc(value, func(c byte) bool { return c < ' ' || c > '~' })
+	return !slices.ContainsFunc([]byte(value), func(c byte) bool { return c < ' ' || c > '~' })
 }
 
-func simpleField(name, value []byte) bool {
+func simpleField(name, value string) bool {
 	return len(name) > 0 && tokenLength(name) == len(name) && isPrintable(value) && usualField(name, value)
 }
 
-func usualField(name, value []byte) bool {
+func usualField(name, value string) bool {
 	switch {
 	case named(name, "Host"):
-		return httpguts.ValidHostHeader(string(value))
+		return httpguts.ValidHostHeader(value)
 	case named(name, "Connection"):
 		return named(value, "keep-alive")
 	default:
@@ -216,9 +209,9 @@ func usualField(name, value []byte) bool {
 	}
 }
 
-func plainField(name, value []byte) bool {
+func plainField(name, value string) bool {
 	if named(name, "Accept") {
-		return !rfc9111.IsEventStream(inPlace(value))
+		return !rfc9111.IsEventStream(value)
 	}
 	return !namedAny(name, unplainFields)
 }
@@ -227,14 +220,14 @@ func plainField(name, value []byte) bool {
 func isSimple(r *http.Request) bool {
 	// net/http takes Transfer-Encoding out of the header.
 	if r.Method != http.MethodGet || r.Proto != "HTTP/1.1" || r.Close || r.Body != http.NoBody ||
-		!simpleTarget([]byte(r.RequestURI)) {
+		!simpleTarget(r.RequestURI) {
 		return false
 	}
 	size := len(r.RequestURI) + len(r.Host)
 	for name, values := range r.Header {
 		for _, value := range values {
 			size += len(name) + len(value)
-			if !simpleField([]byte(name), []byte(value)) {
+			if !simpleField(name, value) {
 				return false
 			}
 		}
@@ -242,38 +235,24 @@ func isSimple(r *http.Request) bool {
 	return size < bufferSize*3/4
 }
 
-// forHandler returns the request as net/http would read it, or nil if that would refuse its target.
+// headReader gives net/http a head that is still in the connection's buffer.
+type headReader struct {
+	head strings.Reader
+	in   bufio.Reader
+}
+
+var headReaders = sync.Pool{New: func() any { return new(headReader) }}
+
+// forHandler has net/http parse the request. It returns nil for one that net/http refuses, and must answer itself.
 func (r *request) forHandler(ctx context.Context, remoteAddr string) *http.Request {
-	// All the request's strings share one allocation, and all its values another.
-	var joined strings.Builder
-	size := len(r.target)
-	for _, f := range r.fields {
-		size += len(f.name) + len(f.value)
-	}
-	joined.Grow(size)
-	text := func(part []byte) string {
-		joined.Write(part)
-		return joined.String()[joined.Len()-len(part):]
-	}
-	out := http.Request{
-		Method: http.MethodGet, RequestURI: text(r.target), Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
-		Header: make(http.Header, len(r.fields)), Body: http.NoBody, RemoteAddr: remoteAddr,
-	}
-	var err error
-	if out.URL, err = url.ParseRequestURI(out.RequestURI); err != nil {
+	reader := headReaders.Get().(*headReader)
+	defer headReaders.Put(reader)
+	reader.head.Reset(r.head)
+	reader.in.Reset(&reader.head)
+	parsed, err := http.ReadRequest(&reader.in)
+	if err != nil {
 		return nil
 	}
-	values := make([]string, len(r.fields))
-	for i, f := range r.fields {
-		name := http.CanonicalHeaderKey(text(f.name))
-		values[i] = text(f.value)
-		if name == "Host" {
-			out.Host = values[i]
-		} else if earlier := out.Header[name]; earlier != nil {
-			out.Header[name] = append(earlier, values[i])
-		} else {
-			out.Header[name] = values[i : i+1 : i+1]
-		}
-	}
-	return out.WithContext(ctx)
+	parsed.RemoteAddr = remoteAddr
+	return parsed.WithContext(ctx)
 }

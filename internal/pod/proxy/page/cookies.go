@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
 // Cookies is a request's cookies, sorted by what the tier's settings make of them.
@@ -26,7 +28,7 @@ func (r *Resource) Cookies(lines []string) (c Cookies) {
 	kept := make([]string, 0, 8)
 	for _, line := range lines {
 		for cookie := range strings.SplitSeq(line, ";") {
-			cookie = trimBlanks(cookie)
+			cookie = rfc9111.TrimBlanks(cookie)
 			switch name := cookieName(cookie); {
 			case cookie == "":
 				continue
@@ -61,7 +63,7 @@ func (r *Request) ChangedKeyCookie(response http.Header) string {
 		cookie, _, _ := strings.Cut(line, ";")
 		name := cookieName(cookie)
 		if placeIn(r.Store.Plan.Origin.KeyCookies, name) >= 0 &&
-			!slices.Contains(r.Cookies(r.Header["Cookie"]).Keyed, trimBlanks(cookie)) {
+			!slices.Contains(r.Cookies(r.Header["Cookie"]).Keyed, rfc9111.TrimBlanks(cookie)) {
 			return name
 		}
 	}
@@ -70,17 +72,7 @@ func (r *Request) ChangedKeyCookie(response http.Header) string {
 
 func cookieName(cookie string) string {
 	name, _, _ := strings.Cut(cookie, "=")
-	return trimBlanks(name)
-}
-
-func trimBlanks(text string) string {
-	for text != "" && (text[0] == ' ' || text[0] == '\t') {
-		text = text[1:]
-	}
-	for text != "" && (text[len(text)-1] == ' ' || text[len(text)-1] == '\t') {
-		text = text[:len(text)-1]
-	}
-	return text
+	return rfc9111.TrimBlanks(name)
 }
 
 // placeIn returns the index of the first pattern that names a cookie, or -1.

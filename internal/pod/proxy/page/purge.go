@@ -73,6 +73,7 @@ func (p *Purge) AddTags(header string, tags []string) {
 // AddURL adds one URL under every scheme: on the site's host, or if that has none on all.
 func (p *Purge) AddURL(site Site, target string) {
 	r := p.store.Resource(Site{}, target)
+	p.store.Insights.Write(r.Key)
 	// During a rollout that adds the origin's fields, the older pods have the page under its plain key.
 	p.keys = append(p.keys, p.store.key(Site{}, target))
 	if len(p.store.Plan.Origin.Hosts) > 0 {

@@ -1,7 +1,6 @@
 package page
 
 import (
-	"bytes"
 	"fmt"
 	"net/http"
 	"net/netip"
@@ -41,19 +40,19 @@ func Target(u *url.URL) (string, error) {
 }
 
 // IsPlainTarget reports whether Target would return a target as it is. It allocates nothing.
-func IsPlainTarget(target []byte) bool {
-	path, query, _ := bytes.Cut(target, []byte("?"))
-	for _, c := range path {
+func IsPlainTarget(target string) bool {
+	path, query, _ := strings.Cut(target, "?")
+	for _, c := range []byte(path) {
 		if !isAlphanumeric(c) && strings.IndexByte("/.-_~!$&'()*+,=:@", c) < 0 {
 			return false
 		}
 	}
-	for _, c := range query {
+	for _, c := range []byte(query) {
 		if c <= ' ' || c > '~' || c == '#' {
 			return false
 		}
 	}
-	return len(path) > 0 && path[0] == '/' && !bytes.Contains(path, []byte("/."))
+	return len(path) > 0 && path[0] == '/' && !strings.Contains(path, "/.")
 }
 
 // EscapedPath keeps the escapes that the client wrote. At a byte that needs one, such as |,

@@ -33,7 +33,7 @@ func Split(lines []string) []string {
 		for i := 0; i <= len(line); i++ {
 			switch {
 			case i == len(line) || line[i] == ',' && !quoted:
-				if element := strings.Trim(line[start:i], " \t"); element != "" {
+				if element := TrimBlanks(line[start:i]); element != "" {
 					list = append(list, element)
 				}
 				start = i + 1
@@ -155,4 +155,15 @@ func RemoveHopByHop(header http.Header) {
 	for _, name := range hopByHop {
 		delete(header, name)
 	}
+}
+
+// TrimBlanks removes the spaces and tabs around a value, or around a part of one.
+func TrimBlanks(text string) string {
+	for text != "" && (text[0] == ' ' || text[0] == '\t') {
+		text = text[1:]
+	}
+	for text != "" && (text[len(text)-1] == ' ' || text[len(text)-1] == '\t') {
+		text = text[:len(text)-1]
+	}
+	return text
 }

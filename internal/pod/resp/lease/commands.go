@@ -3,6 +3,7 @@
 package lease
 
 import (
+	"github.com/cachetier/cachetier/internal/pod/insights"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/resp/port"
 	"github.com/cachetier/cachetier/internal/pod/resp/wire"
@@ -23,7 +24,9 @@ var Commands = map[string]Command{
 // get answers with the value and a null, or a null and a token.
 func get(c *port.Client, args [][]byte) wire.Reply {
 	_ = c.Out.Flush() // earlier replies must not wait with this one; a failure shows at the next read
-	result, token, err := c.Leases.Acquire(c.Ctx, c.Key(args[1]))
+	key := c.Key(args[1])
+	result, token, err := c.Leases.Acquire(c.Ctx, key)
+	c.Insights.Read(key, insights.OutcomeOf(err == nil && token == "", &result))
 	c.RESPReads.CountRead(err == nil && token == "", result.Source)
 	switch {
 	case err != nil:
@@ -46,6 +49,7 @@ func set(c *port.Client, args [][]byte) wire.Reply {
 	} else if expiry.Lifetime < 0 {
 		return release(c, args)
 	}
+	c.Insights.Write(c.ViewKey(args[1]))
 	value, lifetime := c.Expiring(item.Item{Body: wire.Owned(args[3])}, expiry.Lifetime, expiry.At)
 	return wire.Outcome("lease.set", c.Leases.Fill(c.Ctx, c.Key(args[1]), string(args[2]), value, lifetime))
 }

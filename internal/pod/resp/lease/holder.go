@@ -22,7 +22,8 @@ var (
 )
 
 // Holder is one connection under implicit leases. The first client to miss a key gets a null and so
-// the lease. Its plain SET, which revokes the lease, wakes the others.
+// the lease. Its plain SET, which revokes the lease, wakes the others. The leases are the engine's own.
+// This only keeps their tokens, which such a client never sees.
 type Holder struct {
 	keys   *Implicit
 	client *port.Client

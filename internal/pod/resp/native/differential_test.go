@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -48,6 +49,40 @@ type generator struct {
 	serial int
 	// reads are the latest. They are repeated, so that memory answers them unless it has heard of a change.
 	reads [][]string
+
+	// tags, on a Cluster, start the keys. own is that of the present client's transactions.
+	tags          []string
+	own           string
+	inTransaction bool
+	// unwatchAll asks for that before the next step.
+	unwatchAll bool
+}
+
+var (
+	// notOnACluster needs another database, or keys that it does not declare. EVAL would leave its script on one shard.
+	notOnACluster = regexp.MustCompile(`^(MOVE|SELECT|COPY .* DB|SORT_RO .* GET|EVAL <undeclared>|EVAL <move>)`)
+	fansOut       = regexp.MustCompile(`^(MGET|MSET|DEL|EXISTS)$`)
+)
+
+func (g *generator) template(templates []string) string {
+	for {
+		template := g.pick(strings.Split(strings.Join(templates, ";"), ";")...)
+		if g.tags == nil || !notOnACluster.MatchString(template) && (template != "DBSIZE" || !g.inTransaction) {
+			return template
+		}
+	}
+}
+
+// tagger returns what gives the hash tag of each key of a command.
+func (g *generator) tagger(name string) func() string {
+	switch {
+	case g.tags == nil || g.inTransaction:
+		return func() string { return g.own }
+	case fansOut.MatchString(name):
+		return func() string { return g.pick(g.tags...) }
+	}
+	tag := g.pick(g.tags...)
+	return func() string { return tag }
 }
 
 func (g *generator) pick(choices ...string) string { return choices[g.IntN(len(choices))] }
@@ -57,6 +92,8 @@ func (g *generator) command() []string {
 	switch choice := g.IntN(8); {
 	case choice < 2:
 		return g.fill(writeTemplates)
+	case g.tags != nil && g.inTransaction:
+		return g.fill(readTemplates)
 	case choice == 2 || len(g.reads) == 0:
 		g.reads = append(g.reads[max(len(g.reads)-remembered, 0):], g.fill(readTemplates))
 		return g.reads[len(g.reads)-1]
@@ -66,13 +103,14 @@ func (g *generator) command() []string {
 }
 
 func (g *generator) fill(templates []string) []string {
-	args := words(g.pick(strings.Split(strings.Join(templates, ";"), ";")...))
+	args := words(g.template(templates))
+	tag := g.tagger(args[0])
 	for i := 1; i < len(args); i++ {
 		switch arg := g.pick(strings.Split(args[i], "|")...); {
 		case arg == "k" || len(arg) == 1 && strings.ContainsAny(arg, "SHLTZXPG") && g.IntN(30) == 0:
-			args[i] = g.pick("s0", "s1", "h0", "l0", "t0", "z0", "x0", "", "\xffd1:s0", "\xff", "a\r\nb")
+			args[i] = tag() + g.pick("s0", "s1", "h0", "l0", "t0", "z0", "x0", "", "\xffd1:s0", "\xff", "a\r\nb")
 		case len(arg) == 1 && strings.ContainsAny(arg, "SHLTZXPG"):
-			args[i] = strings.ToLower(arg) + g.pick("0", "1")
+			args[i] = tag() + strings.ToLower(arg) + g.pick("0", "1")
 		case arg == "v":
 			args[i] = g.pick("a", "b", "0", "", "\r\n\xff")
 		case arg == "n":
@@ -99,11 +137,15 @@ func (g *generator) pipeline() (commands [][]string) {
 	for range 1 + g.IntN(2)*g.IntN(8) {
 		switch g.IntN(60) {
 		case 0, 1, 2, 3:
+			g.inTransaction = true
 			commands = append(commands, words("MULTI"), g.command(), g.command(), words(g.pick("EXEC", "EXEC", "DISCARD")))
+			g.inTransaction = false
 		case 4, 5:
-			commands = append(commands, words(g.pick("WATCH s0 h0", "WATCH l0", "UNWATCH", "EXEC")))
+			commands = append(commands, words(g.pick("WATCH "+g.own+"s0 "+g.own+"h0", "WATCH "+g.own+"l0", "UNWATCH", "EXEC")))
 		case 6:
 			commands = append(commands, words(g.pick("FLUSHDB", "FLUSHALL", "SCRIPT FLUSH", "PING", "PING", "PING")))
+		case 7:
+			commands = append(commands, []string{"SCRIPT", "LOAD", scripts["<move>"]})
 		default:
 			commands = append(commands, g.command())
 		}
@@ -118,7 +160,7 @@ func TestThreeReplicasMatchOneRedisReplyForReply(t *testing.T) {
 	for seed, levels := range map[uint64]bool{1: true, 2: true, 3: false} {
 		t.Run(fmt.Sprint("seed ", seed, ", memory ", levels), func(t *testing.T) {
 			t.Parallel()
-			server, reference := testenv.StartRedis(t), testenv.StartRedis(t)
+			server := testenv.StartRedis(t)
 			spec := podtest.Native(server.Addr)
 			if seed == 1 { // with so many writes, pods soon learn to hold nothing
 				spec += ", " + holdsAll
@@ -126,37 +168,71 @@ func TestThreeReplicasMatchOneRedisReplyForReply(t *testing.T) {
 			if !levels {
 				spec = "keyspace: Native, type: Redis, redis: " + podtest.External(server.Addr)
 			}
-			var replicas []podtest.Replica
-			var ours, theirs []*podtest.Conn
-			for i := range 6 {
-				if i < 3 {
-					replicas = append(replicas, podtest.Start(t, spec))
-				}
-				ours, theirs = append(ours, podtest.Login(t, replicas[i%3])), append(theirs, podtest.Dial(t, reference.Addr))
-				for _, c := range []*podtest.Conn{ours[i], theirs[i]} {
-					c.Expect("proto", "HELLO", fmt.Sprint(2+i%2))
-					c.Expect("test", "FUNCTION", "LOAD", "REPLACE", library)
-				}
-			}
+			replicas := []podtest.Replica{podtest.Start(t, spec), podtest.Start(t, spec), podtest.Start(t, spec)}
 			podtest.AwaitJoined(t, replicas...)
-			g := &generator{Rand: rand.New(rand.NewPCG(seed, 0))}
-			for step := range 4000 {
-				commands, client := g.pipeline(), g.IntN(len(ours))
-				if queuedDBSIZE.MatchString(fmt.Sprintf("%v", strings.ReplaceAll(fmt.Sprint(commands), "\n", ""))) {
-					continue
-				}
-				ours[client].SendAll(commands...)
-				theirs[client].SendAll(commands...)
-				for _, args := range commands {
-					got, want := podtest.Reworded(ours[client].Reply()), podtest.Reworded(theirs[client].Reply())
-					if got != want {
-						t.Fatalf("step %d, %q of %q: got %q, and Redis says %q", step, args, commands, got, want)
-					}
-				}
-			}
+			compareWithOneRedis(t, replicas, &generator{Rand: rand.New(rand.NewPCG(seed, 0))}, func(int) {})
 			if hits := replicas[0].Stats().Levels[0].Hits; seed == 1 && hits < 50 {
 				t.Fatalf("memory answered only %d reads, so little of it was compared", hits)
 			}
 		})
+	}
+}
+
+func TestThreeReplicasOnThreeShardsMatchOneRedisReplyForReply(t *testing.T) {
+	t.Parallel()
+	cluster := testenv.StartCluster(t)
+	g := &generator{Rand: rand.New(rand.NewPCG(4, 0))}
+	for shard := range cluster.Servers {
+		g.tags = append(g.tags, "{"+cluster.KeyOn(t, shard, "tag")+"}")
+	}
+	replicas := podtest.StartNativeOn(t, cluster, 3, holdsAll)
+	compareWithOneRedis(t, replicas, g, func(step int) {
+		if step >= 3000 && step%200 == 0 {
+			// A WATCH whose slot moves fails its transaction, which one Redis would run.
+			g.unwatchAll = true
+			cluster.Migrate(t, g.pick(g.tags...))
+		}
+	})
+	if hits := replicas[0].Stats().Levels[0].Hits; hits < 50 {
+		t.Fatalf("memory answered only %d reads, so little of it was compared", hits)
+	}
+}
+
+func compareWithOneRedis(t *testing.T, replicas []podtest.Replica, g *generator, beforeStep func(step int)) {
+	reference := testenv.StartRedis(t)
+	var ours, theirs []*podtest.Conn
+	onAll := func(part string, args ...string) {
+		for _, c := range slices.Concat(ours, theirs) {
+			c.Expect(part, args...)
+		}
+	}
+	for i := range 6 {
+		ours, theirs = append(ours, podtest.Login(t, replicas[i%3])), append(theirs, podtest.Dial(t, reference.Addr))
+		ours[i].Expect("proto", "HELLO", fmt.Sprint(2+i%2))
+		theirs[i].Expect("proto", "HELLO", fmt.Sprint(2+i%2))
+	}
+	onAll("test", "FUNCTION", "LOAD", "REPLACE", library)
+	for step := range 4000 {
+		beforeStep(step)
+		if g.unwatchAll {
+			g.unwatchAll = false
+			onAll("+OK", "UNWATCH")
+		}
+		client := g.IntN(len(ours))
+		if g.tags != nil {
+			g.own = g.tags[client/2]
+		}
+		commands := g.pipeline()
+		if queuedDBSIZE.MatchString(strings.ReplaceAll(fmt.Sprint(commands), "\n", "")) {
+			continue
+		}
+		ours[client].SendAll(commands...)
+		theirs[client].SendAll(commands...)
+		for _, args := range commands {
+			got, want := podtest.Reworded(ours[client].Reply()), podtest.Reworded(theirs[client].Reply())
+			if got != want {
+				t.Fatalf("step %d, %q of %q: got %q, and Redis says %q", step, args, commands, got, want)
+			}
+		}
 	}
 }

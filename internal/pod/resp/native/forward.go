@@ -3,6 +3,7 @@ package native
 import (
 	"strings"
 
+	"github.com/cachetier/cachetier/internal/pod/insights"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/copies"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/upstream"
 	"github.com/cachetier/cachetier/internal/pod/resp/wire"
@@ -26,6 +27,8 @@ type forwarder struct {
 	briefBytes int
 	// briefReads is set if they are reads. They are either all reads, or none is.
 	briefReads bool
+	// asking is set for the shard to which a slot is being moved. It gets one command, or transaction, at a time.
+	asking bool
 	// beforeSending is for each link.
 	beforeSending func()
 	// keys is reused from one command to the next.
@@ -46,6 +49,7 @@ func (f *forwarder) forward(identity *upstream.Identity, cmd *upstream.Command, 
 		return
 	}
 	f.noteWrite(cmd, args)
+	f.notePassed(cmd, args)
 	if f.keepBack(identity, cmd, args) {
 		return
 	}
@@ -86,6 +90,7 @@ func (f *forwarder) forwardReads(reads []copies.Read, rest *copies.Rest) {
 		}
 		f.link.Patient = f.link.Patient || read.Slow
 		f.replies.expect(sent{reads: true})
+		f.noteRead(read.Name, read.Keys(), insights.Unkept)
 	}
 }
 
@@ -104,16 +109,22 @@ func (f *forwarder) noteWrite(cmd *upstream.Command, args [][]byte) {
 // endLeases covers the writes that may leave an absent key absent. Redis announces all others.
 func (f *forwarder) endLeases(cmd *upstream.Command, keys [][]byte) {
 	switch {
-	case cmd.Name == "del" || cmd.Name == "unlink" || cmd.Name == "getdel":
-		f.keyspace.BeforeDelete(f.Ctx, f.keysOf(keys))
-	case cmd.Name == "flushdb" || cmd.Name == "flushall":
+	case isDelete(cmd):
+		f.keyspace.BeforeDelete(f.Ctx, namesOf(f.Client, keys))
+	case isFlush(cmd):
 		f.keyspace.BeforeFlush(f.Ctx)
 	case cmd.RunsScript:
-		f.keyspace.BeforeScript(f.Ctx, f.keysOf(keys))
+		f.keyspace.BeforeScript(f.Ctx, namesOf(f.Client, keys))
 	case f.leases.Implicit() && f.keyspace.Mirror.Leases().Any():
-		f.leases.Found(f.keysOf(keys)...)
+		f.leases.Found(namesOf(f.Client, keys)...)
 	}
 }
+
+func isDelete(cmd *upstream.Command) bool {
+	return cmd.Name == "del" || cmd.Name == "unlink" || cmd.Name == "getdel"
+}
+
+func isFlush(cmd *upstream.Command) bool { return cmd.Name == "flushdb" || cmd.Name == "flushall" }
 
 func (f *forwarder) prepareLink(cmd *upstream.Command, blocks, kills bool) error {
 	state := f.state()
@@ -128,10 +139,13 @@ func (f *forwarder) prepareLink(cmd *upstream.Command, blocks, kills bool) error
 			return err
 		}
 	}
-	// The link needs a last write that follows the client's own, which went over other links.
-	// Redis replicates a message, though it changes no key.
 	if blocks && cmd.AwaitsWrites {
-		if _, err := f.link.Do("PUBLISH", f.keyspace.ChannelName+"#wait", ""); err != nil {
+		if err := f.keyspace.WriteNothing(f.link); err != nil {
+			return upstream.Unavailable(err)
+		}
+	}
+	if f.asking && !f.tx.inMulti {
+		if _, err := f.link.Do("ASKING"); err != nil {
 			return upstream.Unavailable(err)
 		}
 	}

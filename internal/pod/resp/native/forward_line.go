@@ -12,7 +12,7 @@ const briefLimit = 32 << 10
 // keepBack reports whether it has put the command among the brief ones.
 func (f *forwarder) keepBack(identity *upstream.Identity, cmd *upstream.Command, args [][]byte) bool {
 	size, hasLine := wire.Size(args, wire.Framing), identity.Untracked == "" && f.DB < upstream.LineDatabases
-	if f.link != nil || f.unavailable != nil || f.briefBytes+size > briefLimit || !hasLine || f.tx.doomed {
+	if f.link != nil || f.unavailable != nil || f.briefBytes+size > briefLimit || !hasLine || f.tx.doomed || f.asking {
 		return false
 	}
 	// A transaction goes on the line only if it arrives whole. Redis ends it at EXEC, even if it refuses that.
@@ -38,7 +38,7 @@ func (f *forwarder) sharedLine() *upstream.Line {
 }
 
 func (f *forwarder) shareBrief() {
-	commands, own := f.brief, f.pushes.tracking.LineForWrites(f.DB)
+	commands, own := f.brief, f.tracking.LineForWrites(f.DB)
 	f.brief, f.briefBytes = nil, 0
 	switch {
 	case f.unavailable != nil:

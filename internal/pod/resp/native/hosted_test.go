@@ -49,7 +49,7 @@ func survey(t *testing.T, addr, user, password string) ([]upstream.Lack, error) 
 		Addr: addr, CredentialsProvider: func() (string, string) { return user, password },
 	})
 	t.Cleanup(func() { _ = client.Close() })
-	return upstream.Survey(ctx, client, "cachetier#native")
+	return upstream.Survey(ctx, client, "cachetier#native", upstream.Single)
 }
 
 // restriction is what a service withholds: by ACL rules, by renaming a command, or by not knowing a word.
@@ -143,7 +143,7 @@ func TestAServerThatNativeCannotUseIsNamedForWhatItIs(t *testing.T) {
 	t.Parallel()
 	for reason, addr := range map[string]string{
 		"is a Cluster":    testenv.StartRedis(t, "--cluster-enabled", "yes").Addr,
-		"is a Cluster, w": testenv.StartRedis(t, "--cluster-enabled", "yes", "--rename-command", "INFO", "").Addr,
+		"is a Cluster; s": testenv.StartRedis(t, "--cluster-enabled", "yes", "--rename-command", "INFO", "").Addr,
 		"is a Sentinel":   testenv.StartSentinel(t).Addr,
 	} {
 		r := podtest.Run(t, podtest.Config(t, testenv.Tier("t", podtest.Native(addr))))

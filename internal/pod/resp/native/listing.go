@@ -13,10 +13,10 @@ func (s *session) enrol() {
 	if !s.Authenticated() {
 		return
 	}
-	s.Subscribes = s.pushes.subscriber != nil
+	s.Subscribes = s.pushes.subscriptions.any()
 	if now := s.Describe(); now != s.enrolled {
 		s.enrolled = now
-		s.keyspace.Roster.Set(s.Ctx, now)
+		s.common.Roster.Set(s.Ctx, now)
 	}
 }
 
@@ -28,7 +28,7 @@ func (s *session) listClients(filter [][]byte) wire.Reply {
 		return refusal
 	}
 	var lines strings.Builder
-	for _, client := range s.keyspace.Roster.List(s.Ctx) {
+	for _, client := range s.common.Roster.List(s.Ctx) {
 		if isWanted(client) {
 			lines.WriteString(client.String())
 		}

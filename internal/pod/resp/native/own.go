@@ -37,7 +37,7 @@ func init() {
 		{name: "select", arity: 2, serve: (*session).selectDB, immediate: true},
 		{name: "client", arity: -2, serve: (*session).client, inPipeline: true},
 	}
-	subscribe := func(s *session, args [][]byte) wire.Reply { return s.pushes.subscribe(args) }
+	subscribe := func(s *session, args [][]byte) wire.Reply { return s.pushes.subscriptions.serve(args) }
 	for _, prefix := range []string{"", "p", "s"} {
 		all = append(all,
 			ownCommand{name: prefix + "subscribe", arity: -2, serve: subscribe, whileSubscribed: true},
@@ -51,7 +51,7 @@ func init() {
 			case len(args[1]) > item.MaxKeySize:
 				return wire.Failure("ERR a leased key has at most %d bytes, not %d", item.MaxKeySize, len(args[1]))
 			}
-			s.replies.letMemoryCatchUp()
+			s.way.letMemoryCatchUp(args[1])
 			return cmd.Serve(s.Client, args)
 		}})
 	}
@@ -62,21 +62,20 @@ func init() {
 
 func (s *session) hello(args [][]byte) wire.Reply {
 	version := upstream.OldestVersion
-	if identity := s.keyspace.Redis.Known(); identity != nil {
+	if identity := s.redis.Known(); identity != nil {
 		version = identity.Version
 	}
-	defer s.forwarder.followProtocol()
 	return s.Hello(args, version)
 }
 
 // reset drops all that Redis or the pod remembers of the connection.
 func (s *session) reset([][]byte) wire.Reply {
 	s.tracking.Stop()
-	s.pushes.unsubscribe()
-	s.forwarder.reset()
+	s.pushes.subscriptions.close()
+	s.way.reset()
 	s.muting.off, s.muting.skipsNext = false, false
 	s.Reset()
-	s.replies.learn()
+	s.way.learn()
 	return wire.Status("RESET")
 }
 
@@ -87,25 +86,14 @@ func (s *session) ping(args [][]byte) wire.Reply {
 	return wire.Array(wire.Word("pong"), wire.Bulk(append(args[1:], nil)[0]))
 }
 
-func (s *session) selectDB(args [][]byte) wire.Reply {
-	switch identity := s.keyspace.Redis.Known(); {
-	case !s.tx.inMulti:
-		s.replies.learn() // the new database has another line
-		return s.forwarder.selectDB(args[1])
-	case identity != nil && identity.LacksClientInfo:
-		s.fail(args, refused("select", "inside MULTI it needs CLIENT INFO, which the tier lacks on its Redis"))
-	default:
-		s.serveOnRedis(args)
-	}
-	return wire.Reply{}
-}
+func (s *session) selectDB(args [][]byte) wire.Reply { return s.way.selectDB(args) }
 
 func (s *session) client(args [][]byte) wire.Reply {
 	switch sub := strings.ToLower(string(args[1])); sub {
 	case "tracking":
 		var unable wire.Reply
-		if need := s.keyspace.Untracked(); need != "" {
-			unable = refused("client|tracking", "it needs "+need+", which the tier lacks on its Redis")
+		if identity := s.redis.Known(); identity != nil && identity.Untracked != "" {
+			unable = refused("client|tracking", "it needs "+identity.Untracked+", which the tier lacks on its Redis")
 		}
 		return s.tracking.Track(s.Ctx, s.DB, args, unable)
 	case "caching":

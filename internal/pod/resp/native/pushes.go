@@ -6,6 +6,7 @@ import (
 
 	"github.com/cachetier/cachetier/internal/pod/resp/native/tracking"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/upstream"
+	"github.com/cachetier/cachetier/internal/pod/resp/port"
 	"github.com/cachetier/cachetier/internal/pod/resp/wire"
 )
 
@@ -16,13 +17,13 @@ const replyHeadStart = 10 * time.Millisecond
 
 // pushes are what a client is sent unasked.
 type pushes struct {
-	connection
+	*port.Client
 	// out is the client's writer, which pushes reach while replies are muted too.
-	out      *bufio.Writer
-	replies  *replies
-	tracking *tracking.Client
-	// subscriber is nil while there are no subscriptions.
-	subscriber *subscriber
+	out *bufio.Writer
+	// learn is that of the client's way.
+	learn         func()
+	tracking      *tracking.Client
+	subscriptions subscriptions
 	// signal reaches a session that is blocked.
 	signal chan struct{}
 }
@@ -41,11 +42,9 @@ func (p *pushes) write() {
 		p.Out = p.out
 		defer func() { _, p.Out = p.Out.Flush(), muted }() // a failure shows at the next flush
 	}
-	if p.subscriber != nil {
-		p.subscriber.poll()
-	}
+	p.subscriptions.poll()
 	for _, keys := range p.tracking.Invalidations() {
-		p.replies.learn()
+		p.learn()
 		list := wire.Null
 		if keys != nil {
 			list = wire.Array()
@@ -55,7 +54,7 @@ func (p *pushes) write() {
 		}
 		if p.Protocol == 3 {
 			p.Reply(wire.Push(wire.Word("invalidate"), list))
-		} else if p.subscriber != nil {
+		} else if p.subscriptions.any() {
 			p.Reply(wire.Push(wire.Word("message"), wire.Word(invalidationChannel), list))
 		}
 	}
@@ -65,28 +64,7 @@ func (p *pushes) write() {
 }
 
 // onlySubscribes is the state in which RESP2 allows few commands.
-func (p *pushes) onlySubscribes() bool { return p.subscriber != nil && p.Protocol == 2 }
-
-// subscribe serves every command that starts or ends a subscription.
-func (p *pushes) subscribe(args [][]byte) wire.Reply {
-	if p.subscriber == nil {
-		var err error
-		if p.subscriber, err = startSubscriber(p.connection, p.alert); err != nil {
-			return wire.FailureOf("subscribe", err)
-		}
-	}
-	if subscriptions := p.subscriber.run(args); subscriptions == 0 {
-		p.unsubscribe()
-	}
-	return wire.Reply{}
-}
-
-func (p *pushes) unsubscribe() {
-	if p.subscriber != nil {
-		p.subscriber.close()
-		p.subscriber = nil
-	}
-}
+func (p *pushes) onlySubscribes() bool { return p.subscriptions.any() && p.Protocol == 2 }
 
 // awaitBlocked writes pushes until a reply begins on the link. If the client goes, Redis must not pop an
 // element for it.

@@ -1,10 +1,10 @@
 package native
 
 import (
-	"unsafe"
-
 	"github.com/cachetier/cachetier/cachecore"
 	"github.com/cachetier/cachetier/internal/pod/backend"
+	"github.com/cachetier/cachetier/internal/pod/insights"
+	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/copies"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/families"
@@ -31,8 +31,6 @@ type reader struct {
 	families []*families.Family
 }
 
-func view(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
-
 // mayUseMemory is false where a read must be ordered with what Redis does for this client.
 func (r *reader) mayUseMemory() bool { return !r.replies.awaited() && !r.tx.open() }
 
@@ -41,17 +39,18 @@ func (r *reader) peekRun(values [][]byte, names []string) [][]byte {
 		return values
 	}
 	var room [port.HitsAtOnce]copies.Copy
-	table := r.keyspace.Families
+	table, before := r.keyspace.Families, len(values)
 	moment := table.TakeUps()
 	run := r.keyspace.Mirror.PeekRun(room[:0], names)
 	for i := 0; i < len(run) && run[i].Kind == copies.Value && table.HeldAt(run[i].Family, moment); i++ {
 		values = append(values, run[i].Bytes)
+		r.replies.see(&run[i])
 		if weight := r.sampler.Next(r.keyspace.Usage.Hits); weight > 0 {
 			_, key, _ := item.UserKey(names[i])
 			r.keyspace.Usage.Hit(r.DB, []string{key}, weight)
 		}
 	}
-	r.leases.Found(names[:len(values)]...)
+	r.leases.Found(names[:len(values)-before]...)
 	return values
 }
 
@@ -66,7 +65,7 @@ func (r *reader) serve(cmd *upstream.Command, args [][]byte) bool {
 	r.keyArgs, r.keys = cmd.Keys(r.keyArgs[:0], args), r.keys[:0]
 	defer clear(r.keyArgs)
 	for _, key := range r.keyArgs {
-		r.keys = append(r.keys, view(key))
+		r.keys = append(r.keys, intake.InPlace(key))
 	}
 	defer clear(r.keys)
 	var held bool
@@ -85,7 +84,7 @@ func (r *reader) serve(cmd *upstream.Command, args [][]byte) bool {
 	r.replies.letMemoryCatchUp()
 	if len(r.reads) == 0 {
 		if result, found := r.keyspace.Mirror.Peek(name); found {
-			written := r.Sending.TryAdd(result.Value.Bytes) && r.writeCopy(result, r.keys)
+			written := r.Sending.TryAdd(result.Value.Bytes) && r.writeCopy(result, name, r.keys)
 			r.Sending.Release()
 			return written
 		}
@@ -103,7 +102,7 @@ func (r *reader) serve(cmd *upstream.Command, args [][]byte) bool {
 func (r *reader) awaitLeases(keys [][]byte) {
 	r.finish()
 	r.forwarder.finish()
-	present, absent := r.keyspace.Sort(r.Ctx, r.keysOf(keys))
+	present, absent := r.keyspace.Sort(r.Ctx, namesOf(r.Client, keys))
 	r.leases.Found(present...)
 	r.replies.waited = r.leases.Await(absent)
 }
@@ -114,11 +113,11 @@ func (r *reader) nameOf(cmd *upstream.Command, args [][]byte) string {
 		return r.ViewKey(args[1])
 	}
 	r.name = copies.AppendName(r.name[:0], r.state(), args)
-	return view(r.name)
+	return intake.InPlace(r.name)
 }
 
 // writeCopy reports false for a reply that only Redis has.
-func (r *reader) writeCopy(result cachecore.Result[copies.Copy], keys []string) bool {
+func (r *reader) writeCopy(result cachecore.Result[copies.Copy], name string, keys []string) bool {
 	switch c := result.Value; c.Kind {
 	case copies.Elsewhere:
 		return false
@@ -129,7 +128,9 @@ func (r *reader) writeCopy(result cachecore.Result[copies.Copy], keys []string) 
 	case copies.Framed:
 		_, _ = r.Out.Write(c.Bytes) // a failure shows at the next flush
 	}
+	r.replies.see(&result.Value)
 	r.replies.countRead(backend.OutcomeOf(result.Source))
+	r.noteRead(name, keys, insights.OutcomeOf(true, &result))
 	if result.Source == cachecore.Loaded {
 		return true
 	}
@@ -158,7 +159,7 @@ func (r *reader) finish() {
 		}
 	}
 	written := 0
-	for written < len(results) && r.writeCopy(results[written], reads[written].Keys()) {
+	for written < len(results) && r.writeCopy(results[written], reads[written].Name, reads[written].Keys()) {
 		written++
 	}
 	clear(results)

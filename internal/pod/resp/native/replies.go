@@ -51,6 +51,8 @@ type replies struct {
 	onLine  bool
 	// learnt, unless zero, is when the client last had news of Redis that memory may not have had yet.
 	learnt upstream.Moment
+	// seen is when the newest of the replies was made, which the other shards of a Cluster must catch up with.
+	seen upstream.Moment
 	// waited is set if the next read has waited for another client's value.
 	waited bool
 }
@@ -60,7 +62,16 @@ func (r *replies) expect(next sent) { r.sent = append(r.sent, next) }
 func (r *replies) awaited() bool { return len(r.sent) > 0 }
 
 // learn follows anything that tells the client of Redis, and does not come on the line of its database.
-func (r *replies) learn() { r.learnt = r.keyspace.Redis.Now() }
+func (r *replies) learn() {
+	r.learnt = r.keyspace.Redis.Now()
+	r.seen = r.learnt
+}
+
+func (r *replies) see(c *copies.Copy) {
+	if r.keyspace.IsShard() {
+		r.seen = max(r.seen, r.keyspace.Redis.Recall(c.Loaded))
+	}
+}
 
 // aheadOfMemory reports whether the client may know of a write that came after a copy's, or with it.
 func (r *replies) aheadOfMemory() bool {
@@ -90,6 +101,7 @@ func (r *replies) answer(reply wire.Reply) {
 
 // receiveFromLine holds replies that have arrived whole. Commands that have none get the failure.
 func (r *replies) receiveFromLine(came [][]byte, failure error) {
+	r.seen = r.keyspace.Redis.Now()
 	for _, next := range r.sent {
 		switch {
 		case next.own != nil:

@@ -6,14 +6,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cachetier/cachetier/internal/pod/resp/native/copies"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/upstream"
 	"github.com/cachetier/cachetier/internal/pod/resp/wire"
 )
 
 // rewriterOf returns what keeps the server's secrets and the channel's names out of a reply, or nil.
 func (f *forwarder) rewriterOf(identity *upstream.Identity, cmd *upstream.Command) func(wire.Reply) wire.Reply {
-	isOwnKey := func(key wire.Reply) bool { return slices.Contains(f.keyspace.OwnKeys, string(key.Text)) }
+	isOwn := func(key wire.Reply) bool { return isOwnKey(f.keyspace.OwnPrefix, key) }
 	switch {
 	case cmd.Name == "config|get":
 		return withoutSecrets
@@ -21,8 +20,8 @@ func (f *forwarder) rewriterOf(identity *upstream.Identity, cmd *upstream.Comman
 		return f.withClientsTracking
 	case cmd.Name == "module|list":
 		return withoutArguments
-	case cmd.Name == "pubsub|channels":
-		return without(func(name wire.Reply) bool { return isOwnChannel(f.keyspace, name) })
+	case cmd.Name == "pubsub|channels" || cmd.Name == "pubsub|shardchannels":
+		return without(func(name wire.Reply) bool { return isOwnChannel(f.keyspace.OwnPrefix, name) })
 	case cmd.Name == "script|load" && identity.Guard != nil:
 		return func(r wire.Reply) wire.Reply {
 			r.Text = f.keyspace.Scripts.Original(r.Text)
@@ -31,11 +30,11 @@ func (f *forwarder) rewriterOf(identity *upstream.Identity, cmd *upstream.Comman
 	case f.DB != identity.ChannelDB:
 		return nil
 	case cmd.Name == "keys":
-		return without(isOwnKey)
+		return without(isOwn)
 	case cmd.Name == "scan":
 		return func(r wire.Reply) wire.Reply {
 			if len(r.Items) == 2 {
-				r.Items[1] = without(isOwnKey)(r.Items[1])
+				r.Items[1] = without(isOwn)(r.Items[1])
 			}
 			return r
 		}
@@ -59,8 +58,12 @@ func without(unwanted func(wire.Reply) bool) func(wire.Reply) wire.Reply {
 	}
 }
 
-func isOwnChannel(keyspace *copies.Keyspace, name wire.Reply) bool {
-	return strings.HasPrefix(string(name.Text), keyspace.ChannelName) || string(name.Text) == invalidationChannel
+func isOwnKey(ownPrefix string, key wire.Reply) bool {
+	return strings.HasPrefix(string(key.Text), ownPrefix+"#")
+}
+
+func isOwnChannel(ownPrefix string, name wire.Reply) bool {
+	return strings.HasPrefix(string(name.Text), ownPrefix) || string(name.Text) == invalidationChannel
 }
 
 // withoutSecrets goes by parts of names, so that it covers settings that a later server or a module adds.

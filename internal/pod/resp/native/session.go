@@ -4,12 +4,14 @@
 // A session only decides who serves each command. What the connection is doing belongs to these types, each of
 // which uses only those below it:
 //
+//	router       on a Cluster, the shard of each command, and the order of the replies. It has a direct for each shard
+//	direct       the way to one server, which is the next four
 //	reader       a run of reads, which are looked up together
 //	forwarder    commands on their way to Redis, and the link that carries them
 //	replies      the order of the replies, which are held back until every pod has heard of the writes among them
 //	transaction  what Redis knows of MULTI and WATCH
 //	pushes       what the client is sent unasked, also while a command blocks
-//	subscriber   subscriptions, on a link of their own
+//	subscriber   subscriptions, on a link of their own to each server that needs one
 //	muting       CLIENT REPLY
 //
 // From the first command of a pipeline that memory does not answer, all that has arrived goes to Redis, reads too,
@@ -18,6 +20,8 @@
 package native
 
 import (
+	"context"
+
 	"github.com/cachetier/cachetier/internal/pod/resp/lease"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/copies"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/tracking"
@@ -27,52 +31,70 @@ import (
 	"github.com/cachetier/cachetier/internal/tier/credentials"
 )
 
-// connection is what every part of a session works with.
-type connection struct {
-	*port.Client
-	keyspace *copies.Keyspace
-	leases   *lease.Holder
+// way takes a client's commands to Redis, and writes all its replies in order.
+type way interface {
+	// serve takes a command that the tier allows.
+	serve(identity *upstream.Identity, cmd *upstream.Command, args [][]byte)
+	// answer and fail are for a command that does not reach Redis. A failure also dooms a transaction.
+	answer(reply wire.Reply)
+	fail(args [][]byte, failure wire.Reply)
+	selectDB(args [][]byte) wire.Reply
+	peekRun(values [][]byte, names []string) [][]byte
+	// finish writes the replies so far, and pause follows it before the client is waited for.
+	finish()
+	pause()
+	// reset ends a transaction, and close the connection.
+	reset()
+	close()
+	transaction() (inMulti, open bool)
+
+	// followSettings comes after each command that the pod serves, which may change the protocol or the tracking.
+	followSettings()
+	// learn follows anything that tells the client of Redis. letMemoryCatchUp then brings memory up to that.
+	learn()
+	letMemoryCatchUp(key []byte)
+	// catchUpTracking is [tracking.Client.CatchUp].
+	catchUpTracking()
 }
 
-func (c *connection) state() upstream.State { return upstream.State{DB: c.DB, Protocol: c.Protocol} }
-
-func (c *connection) keysOf(args [][]byte) []string {
-	keys := make([]string, len(args))
-	for i, arg := range args {
-		keys[i] = c.Key(arg)
-	}
-	return keys
+// identities says what the tier's Redis is.
+type identities interface {
+	Known() *upstream.Identity
+	Identity(ctx context.Context) (*upstream.Identity, error)
 }
 
-// session is one client. At most one of reader and forwarder has commands that are still to be answered.
+// session is one client.
 type session struct {
-	connection
-	reader    reader
-	forwarder forwarder
-	replies   replies
-	tx        transaction
-	pushes    pushes
-	muting    muting
-	tracking  *tracking.Client
+	*port.Client
+	common   *copies.Common
+	redis    identities
+	leases   *lease.Holder
+	way      way
+	pushes   pushes
+	muting   muting
+	tracking *tracking.Client
 	// serving is set from a pipeline's first command until it is finished.
 	serving bool
 	// enrolled is the client as the roster has it.
 	enrolled port.Description
-	// keys is reused from one command to the next.
-	keys [][]byte
 }
 
-// Sessions returns what starts the session of each client.
+// newSession leaves the way to its caller.
+func newSession(c *port.Client, common *copies.Common, table *tracking.Table, implicit *lease.Implicit) *session {
+	s := &session{Client: c, common: common, leases: implicit.Holder(c), muting: muting{client: c, out: c.Out}}
+	s.pushes = pushes{Client: c, out: c.Out, signal: make(chan struct{}, 1), learn: func() { s.way.learn() }}
+	s.tracking = table.Connect(c.ID, s.pushes.alert)
+	s.pushes.tracking = s.tracking
+	s.pushes.subscriptions = subscriptions{Client: c, ownPrefix: common.OwnPrefix, alert: s.pushes.alert}
+	return s
+}
+
+// Sessions returns what starts the session of each client of one Redis.
 func Sessions(keyspace *copies.Keyspace, implicit *lease.Implicit) func(*port.Client) port.Session {
 	return func(client *port.Client) port.Session {
-		c := connection{client, keyspace, implicit.Holder(client)}
-		s := &session{connection: c, replies: replies{connection: c}, muting: muting{client: client, out: c.Out}}
-		s.pushes = pushes{connection: c, replies: &s.replies, out: c.Out, signal: make(chan struct{}, 1)}
-		s.tracking = keyspace.Tracking.Connect(c.ID, s.pushes.alert)
-		s.pushes.tracking = s.tracking
-		s.forwarder = forwarder{connection: c, replies: &s.replies, tx: &s.tx, pushes: &s.pushes}
-		s.forwarder.beforeSending = func() { s.tracking.BeforeSending(c.Ctx) }
-		s.reader = reader{connection: c, forwarder: &s.forwarder, replies: &s.replies, tx: &s.tx}
+		s := newSession(client, keyspace.Common, keyspace.Tracking, implicit)
+		s.redis, s.pushes.subscriptions.servers = keyspace.Redis, oneServer{keyspace}
+		s.way = newDirect(connection{client, keyspace, s.leases, s.tracking}, &s.pushes)
 		return s
 	}
 }
@@ -80,7 +102,7 @@ func Sessions(keyspace *copies.Keyspace, implicit *lease.Implicit) func(*port.Cl
 func (s *session) Serve(args [][]byte) {
 	// Invalidations from before a pipeline go ahead of its replies, as on Redis.
 	if !s.serving && s.tracking.On() {
-		s.tracking.CatchUp(s.Ctx)
+		s.way.catchUpTracking()
 		s.pushes.write()
 	}
 	s.serving = true
@@ -90,46 +112,55 @@ func (s *session) Serve(args [][]byte) {
 	} else {
 		s.dispatch(own, args)
 	}
+	if own != nil {
+		s.way.followSettings()
+	}
 	if own != nil || s.enrolled.ID == 0 {
 		s.enrol()
 	}
-	s.InTransaction = s.tx.open()
-	s.tracking.EndCommand(s.tx.inMulti)
+	var inMulti bool
+	inMulti, s.InTransaction = s.way.transaction()
+	s.tracking.EndCommand(inMulti)
+}
+
+func (s *session) inMulti() bool {
+	inMulti, _ := s.way.transaction()
+	return inMulti
 }
 
 // serveMuted finishes the command at once, so that its reply is the only one to be dropped.
 func (s *session) serveMuted(own *ownCommand, args [][]byte) {
-	s.finishCommands()
+	s.way.finish()
 	s.muting.begin(own)
 	defer s.muting.end()
 	s.dispatch(own, args)
-	s.finishCommands()
+	s.way.finish()
 }
 
 func (s *session) dispatch(own *ownCommand, args [][]byte) {
 	switch {
 	case !s.Authenticated() && (own == nil || !own.beforeAuth):
-		s.answer(port.ErrNoAuth)
-	case own == nil || s.tx.inMulti && own.queued:
+		s.way.answer(port.ErrNoAuth)
+	case own == nil || own.queued && s.inMulti():
 		s.serveOnRedis(args)
 	case !wire.HasArity(args, own.arity):
 		s.fail(args, wire.WrongArity(own.name))
 	case s.pushes.onlySubscribes() && !own.whileSubscribed:
 		s.fail(args, notWhileSubscribed(own.name))
-	case s.tx.inMulti && !own.immediate:
+	case !own.immediate && s.inMulti():
 		s.fail(args, notInMulti(own.name))
 	default:
 		if !own.inPipeline {
-			s.finishCommands()
+			s.way.finish()
 		}
 		if reply := own.serve(s, args); reply.Kind != 0 {
-			s.answer(reply)
+			s.way.answer(reply)
 		}
 	}
 }
 
 func (s *session) serveOnRedis(args [][]byte) {
-	identity, err := s.keyspace.Redis.Identity(s.Ctx)
+	identity, err := s.redis.Identity(s.Ctx)
 	if err != nil {
 		s.fail(args, wire.FailureOf("", err))
 		return
@@ -140,28 +171,9 @@ func (s *session) serveOnRedis(args [][]byte) {
 		return
 	}
 	if identity.Guard != nil {
-		args = s.keyspace.Scripts.Guarded(s.Ctx, identity.Guard, cmd.Name, args)
+		args = s.common.Scripts.Guarded(s.Ctx, identity.Guard, cmd.Name, args)
 	}
-	if cmd.RunsScript && !s.tx.open() {
-		if line := s.tracking.LineForScript(s.Ctx, s.DB); line != nil {
-			s.finishCommands()
-			s.forwarder.runOn(line, cmd, args)
-			return
-		}
-	}
-	if s.tracking.WantsKeys() && (cmd.ReadsKeys || cmd.RunsScript) {
-		s.keys = cmd.Keys(s.keys[:0], args)
-		s.tracking.Read(s.keys)
-		clear(s.keys)
-	}
-	if !s.tx.inMulti || cmd.Name == "exec" {
-		s.tracking.Begin()
-	}
-	if !s.tracking.NeedsRedis() && s.reader.serve(cmd, args) {
-		return
-	}
-	s.reader.finish()
-	s.forwarder.forward(identity, cmd, args)
+	s.way.serve(identity, cmd, args)
 }
 
 func (s *session) refusal(identity *upstream.Identity, cmd *upstream.Command, args [][]byte) wire.Reply {
@@ -180,7 +192,7 @@ func (s *session) refusal(identity *upstream.Identity, cmd *upstream.Command, ar
 		return notWhileSubscribed(cmd.Name)
 	case cmd.Mutates && s.Access == credentials.ReadOnly:
 		return port.ErrReadOnly(cmd.Name)
-	case (cmd.Name == "config|get" || cmd.Name == "module|list") && s.tx.inMulti:
+	case (cmd.Name == "config|get" || cmd.Name == "module|list") && s.inMulti():
 		return notInMulti(cmd.Name)
 	case cmd.Name == "function|restore" && identity.Guard != nil:
 		return refused(cmd.Name, "the pod cannot see which commands the functions run; use FUNCTION LOAD, "+
@@ -194,46 +206,34 @@ func refused(name, reason string) wire.Reply {
 	return wire.Failure("ERR the '%s' command is refused on a tier: %s", name, reason)
 }
 
-func (s *session) answer(reply wire.Reply) {
-	s.reader.finish()
-	s.replies.answer(reply)
-}
-
 // fail answers a command that does not reach Redis.
 func (s *session) fail(args [][]byte, failure wire.Reply) {
-	s.reader.finish()
 	if s.pushes.onlySubscribes() { // no transaction can begin
-		s.replies.answer(failure)
+		s.way.answer(failure)
 	} else {
-		s.forwarder.fail(args, failure)
+		s.way.fail(args, failure)
 	}
 }
 
 func (s *session) PeekRun(values [][]byte, keys []string) [][]byte {
-	if s.tracking.On() || s.pushes.subscriber != nil || s.muting.mutes() {
+	if s.tracking.On() || s.pushes.subscriptions.any() || s.muting.mutes() {
 		return values
 	}
-	return s.reader.peekRun(values, keys)
+	return s.way.peekRun(values, keys)
 }
 
 // Finish sends pushes last, since a client would take the reply that follows one for newer than it.
 func (s *session) Finish() {
-	s.finishCommands()
-	s.forwarder.unavailable, s.serving = nil, false
-	s.tracking.Answered()
+	s.way.finish()
+	s.way.pause()
+	s.serving = false
 	s.pushes.write()
 }
 
-func (s *session) finishCommands() {
-	s.reader.finish()
-	s.forwarder.finish()
-}
-
 func (s *session) Close() {
-	s.keyspace.Roster.Remove(s.ID)
+	s.common.Roster.Remove(s.ID)
 	s.tracking.Close()
-	s.pushes.unsubscribe()
-	s.forwarder.reset()
-	s.replies.written.Reset()
+	s.pushes.subscriptions.close()
+	s.way.close()
 	s.leases.Close()
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/cachetier/cachetier/internal/pod/intake"
+	"github.com/cachetier/cachetier/internal/pod/resp/native/shards"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/upstream"
 	"github.com/cachetier/cachetier/internal/pod/resp/wire"
 )
@@ -24,8 +25,10 @@ type batch struct {
 
 // subscriber is a link that carries one client's subscriptions. It always speaks RESP3.
 type subscriber struct {
-	connection
+	*subscriptions
 	link *upstream.Link
+	// isFirst is set for the server that has the plain subscriptions. Of those, the others have only keyspace events.
+	isFirst bool
 	// batches is closed when the link has failed.
 	batches chan batch
 	// written follows each batch. Until then the link's input is the session's.
@@ -43,8 +46,8 @@ func notWhileSubscribed(name string) wire.Reply {
 		"are allowed in this context", name)
 }
 
-// run sends a command and writes its replies. It returns how many subscriptions there are then.
-func (s *subscriber) run(args [][]byte) int64 {
+// run sends a command and writes its replies.
+func (s *subscriber) run(args [][]byte) {
 	s.link.Send(args)
 	s.link.SendWords("PING", s.marker)
 	s.link.Flush()
@@ -52,7 +55,6 @@ func (s *subscriber) run(args [][]byte) int64 {
 		next, alive := <-s.batches
 		s.write(next, alive)
 	}
-	return s.channels + s.shards
 }
 
 // poll writes a batch, if one has arrived.
@@ -64,9 +66,9 @@ func (s *subscriber) poll() {
 	}
 }
 
-// startSubscriber returns a subscriber, which the caller must close. It calls alert when there is something to poll.
-func startSubscriber(c connection, alert func()) (*subscriber, error) {
-	link, err := c.keyspace.Redis.Borrow(c.Ctx, upstream.State{Protocol: 3})
+// startSubscriber returns a subscriber, which the caller must close.
+func startSubscriber(c *subscriptions, server *upstream.Server, isFirst bool) (*subscriber, error) {
+	link, err := server.Borrow(c.Ctx, upstream.State{Protocol: 3})
 	if err != nil {
 		return nil, err
 	}
@@ -77,10 +79,10 @@ func startSubscriber(c connection, alert func()) (*subscriber, error) {
 	ctx, stop := context.WithCancel(c.Ctx)
 	link.Patient = true
 	s := &subscriber{
-		connection: c, link: link, stop: stop, marker: rand.Text(),
+		subscriptions: c, link: link, isFirst: isFirst, stop: stop, marker: rand.Text(),
 		batches: make(chan batch, 1), written: make(chan struct{}, 1),
 	}
-	go s.readMessages(ctx, alert)
+	go s.readMessages(ctx)
 	return s, nil
 }
 
@@ -94,19 +96,19 @@ func (s *subscriber) close() {
 }
 
 // readMessages runs beside the session, and touches none of its state.
-func (s *subscriber) readMessages(ctx context.Context, alert func()) {
-	defer alert()
+func (s *subscriber) readMessages(ctx context.Context) {
+	defer s.alert()
 	defer close(s.batches)
 	sending := s.Budget.Sending()
 	defer sending.Release()
 	for !s.link.Broken() {
 		next, hasMessage := s.readBatch(&sending)
 		// A message often says that a key has changed, and its reader goes on to read that key.
-		if hasMessage && s.keyspace.Families.HoldsAny() {
-			s.keyspace.CatchUp(ctx)
+		if hasMessage {
+			s.servers.catchUp(ctx)
 		}
 		s.batches <- next // the one before has been taken
-		alert()
+		s.alert()
 		select {
 		case <-s.written:
 			sending.Release()
@@ -135,7 +137,7 @@ func (s *subscriber) readBatch(sending *intake.Sending) (b batch, hasMessage boo
 		}
 		size += overhead
 		switch last := len(reply.Items) - 1; {
-		case isMessage(reply) && s.isAboutChannel(reply.Items[last-1], reply.Items[last]):
+		case isMessage(reply) && (s.isAboutChannel(reply.Items[last-1], reply.Items[last]) || s.isSecondCopy(reply)):
 			if open {
 				_, _ = wire.CopyReply(io.Discard, s.link.In) // the next read has the error
 			}
@@ -152,10 +154,16 @@ func (s *subscriber) readBatch(sending *intake.Sending) (b batch, hasMessage boo
 
 // isAboutChannel is true of the channel's own messages, which a pattern can match, and of the events of its keys.
 func (s *subscriber) isAboutChannel(channel, payload wire.Reply) bool {
-	name, own := string(channel.Text), s.keyspace.ChannelName
+	name, own := string(channel.Text), s.ownPrefix
 	_, key, _ := strings.Cut(name, ":")
-	return isOwnChannel(s.keyspace, channel) || strings.HasPrefix(name, "__keyspace@") && strings.HasPrefix(key, own) ||
+	return isOwnChannel(own, channel) || strings.HasPrefix(name, "__keyspace@") && strings.HasPrefix(key, own) ||
 		strings.HasPrefix(name, "__keyevent@") && bytes.HasPrefix(payload.Text, []byte(own))
+}
+
+// isSecondCopy is true of a message that a Cluster has also taken to the first server.
+func (s *subscriber) isSecondCopy(message wire.Reply) bool {
+	channel := message.Items[len(message.Items)-2].Text
+	return !s.isFirst && string(message.Items[0].Text) != "smessage" && !bytes.HasPrefix(channel, []byte(eventPrefix))
 }
 
 func isMessage(r wire.Reply) bool {
@@ -173,11 +181,22 @@ func (s *subscriber) write(next batch, alive bool) {
 		case reply.Kind == '$' && string(reply.Text) == s.marker:
 			s.awaited = false
 			continue
+		case shards.IsRedirect(reply.Err()):
+			s.Closing = true
+			continue
 		case isMessage(reply) || len(reply.Items) != 3:
 		case string(reply.Items[0].Text) == "ssubscribe" || string(reply.Items[0].Text) == "sunsubscribe":
+			if !s.awaited { // its slot has moved
+				s.Closing = true
+				continue
+			}
 			s.shards = reply.Items[2].Number
+			reply.Items[2].Number = s.shardChannels()
 		default:
 			s.channels = reply.Items[2].Number
+			if !s.isFirst {
+				continue
+			}
 		}
 		s.Reply(reply)
 	}

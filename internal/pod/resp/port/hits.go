@@ -1,9 +1,8 @@
 package port
 
 import (
-	"unsafe"
-
 	"github.com/cachetier/cachetier/internal/pod/backend"
+	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/resp/prefetch"
 	"github.com/cachetier/cachetier/internal/pod/resp/wire"
@@ -19,15 +18,13 @@ type hitRun struct {
 	text   []byte
 }
 
-func view(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
-
 func (r *hitRun) name(db int, key []byte) string {
 	if db == 0 {
-		return item.Key(view(key))
+		return item.Key(intake.InPlace(key))
 	}
 	start := len(r.text)
 	r.text = item.AppendKeyIn(r.text, db, key)
-	return view(r.text[start:])
+	return intake.InPlace(r.text[start:])
 }
 
 // ViewKey is Key with no allocation. Its result is valid as long as arg, and until the next call.
@@ -54,6 +51,7 @@ func (c *Client) answerHits() bool {
 			return false
 		}
 		hits := c.writeHits(c.session.PeekRun(run.values[:0], run.keys[:n]))
+		c.Insights.Hits(run.keys[:hits])
 		_, _ = in.Discard(ends[hits])
 		if hits < HitsAtOnce {
 			return in.Buffered() == 0

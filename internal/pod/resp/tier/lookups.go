@@ -95,12 +95,16 @@ func failureAmong(results []lookupResult) error {
 	return nil
 }
 
-// misses returns those of the next keys that have no value, and keeps none of the others' values.
-func (l *lookups) misses(keys []string) (missed []string, err error) {
+// misses returns those of the next keys that have no value, and keeps none of the others' values. It shows each
+// result to visit.
+func (l *lookups) misses(keys []string, visit func(key string, result *lookupResult)) (missed []string, err error) {
 	for len(keys) > 0 && err == nil {
 		part := l.some(len(keys))
 		var more []string
 		more, err = missesAmong(keys, part)
+		for i := 0; i < len(part) && err == nil; i++ {
+			visit(keys[i], &part[i])
+		}
 		missed, keys = append(missed, more...), keys[len(part):]
 		clear(part)
 		l.release()

@@ -4,7 +4,6 @@ import (
 	"errors"
 
 	"github.com/cachetier/cachetier/cachecore"
-	"github.com/cachetier/cachetier/internal/pod/backend"
 	"github.com/cachetier/cachetier/internal/pod/resp/lease"
 	"github.com/cachetier/cachetier/internal/pod/resp/port"
 	"github.com/cachetier/cachetier/internal/pod/resp/wire"
@@ -59,7 +58,7 @@ func (r reader) answerOneKey(c call, results []lookupResult, source cachecore.So
 	if result := &results[0]; result.Err == nil {
 		v.only = slot{Value: result.Value, Found: true, TTL: result.TTL}
 	}
-	r.RESPReads.CountRead(v.only.Found, source)
+	r.count(r.ViewKey(c.args[1]), &results[0], source)
 	return c.apply(v, c.args)
 }
 
@@ -67,16 +66,18 @@ func (r reader) get(c call) wire.Reply {
 	if r.leases.Implicit() {
 		return r.getOrLease(c)
 	}
-	value, found, err := r.Cache.Get(r.Ctx, r.Key(c.args[1]))
-	if err != nil {
+	key := r.Key(c.args[1])
+	result, err := r.Cache.Lookup(r.Ctx, key)
+	if err != nil && !errors.Is(err, cachecore.ErrNotFound) {
 		return wire.FailureOf("get", err)
 	}
-	r.RESPReads.CountRead(found, cachecore.Hit)
-	if !found {
+	result.Err = err
+	r.count(key, &result, cachecore.Hit)
+	if err != nil {
 		return wire.Null
 	}
-	r.Sending.TryAdd(value.Body) // one value is sent even with no room, since it is here already
-	return wire.Bulk(value.Body)
+	r.Sending.TryAdd(result.Value.Body) // one value is sent even with no room, since it is here already
+	return wire.Bulk(result.Value.Body)
 }
 
 func (r reader) getOrLease(c call) wire.Reply {
@@ -101,7 +102,7 @@ func (r reader) mget(c call) wire.Reply {
 	hasAll := len(l.results) == len(keys)
 	missed, err := missesAmong(keys, l.results)
 	if !hasAll {
-		missed, err = l.misses(keys)
+		missed, err = l.misses(keys, func(string, *lookupResult) {})
 	}
 	if err != nil {
 		return wire.FailureOf("mget", err)
@@ -148,9 +149,8 @@ func (r reader) writeValues(l *lookups, keys []string, source cachecore.Source) 
 
 func (r reader) writePart(keys []string, part []lookupResult, source cachecore.Source) {
 	for i := range part {
-		found := part[i].Err == nil
-		r.RESPReads.CountRead(found, source)
-		if found {
+		r.count(keys[i], &part[i], source)
+		if part[i].Err == nil {
 			r.leases.Found(keys[i])
 			wire.WriteBulk(r.Out, part[i].Value.Body)
 		} else {
@@ -161,12 +161,9 @@ func (r reader) writePart(keys []string, part []lookupResult, source cachecore.S
 }
 
 func (r reader) countFound(l *lookups, keys []string) wire.Reply {
-	missed, err := l.misses(keys)
+	missed, err := l.misses(keys, func(key string, result *lookupResult) { r.count(key, result, cachecore.Hit) })
 	if err != nil {
 		return wire.FailureOf("exists", err)
 	}
-	found := int64(len(keys) - len(missed))
-	r.RESPReads[backend.Hit].Add(found)
-	r.RESPReads[backend.Miss].Add(int64(len(missed)))
-	return wire.Number(found)
+	return wire.Number(int64(len(keys) - len(missed)))
 }

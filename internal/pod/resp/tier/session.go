@@ -1,5 +1,5 @@
 // Package tier runs Redis commands on the entries of a tier, which is its Tier keyspace. Package native
-// is the same for the Native keyspace. docs/redis-compatibility.md lists the commands and where they differ.
+// is the same for the Native keyspace. docs/connecting.md lists the commands and where they differ.
 //
 // A session only decides who serves each command: the reader, the writer, a run of a pipeline, which is put off and
 // then goes to one of those two, or a transaction. What a command does to its keys is a function of a view.
@@ -42,8 +42,11 @@ func (s *session) Serve(args [][]byte) {
 			s.transaction.doomed = true
 		}
 		s.Reply(refusal)
-	} else if !s.joinRun(c) {
-		s.serveAlone(c)
+	} else {
+		s.noteWrite(c)
+		if !s.joinRun(c) {
+			s.serveAlone(c)
+		}
 	}
 	s.InTransaction, s.KeepsArguments = s.transaction != nil, s.transaction != nil
 }

@@ -21,9 +21,11 @@ type Reply struct {
 
 // Replies that many commands have.
 var (
-	Null   = Reply{Kind: '_'}
-	OK     = Status("OK")
-	Queued = Status("QUEUED")
+	Null = Reply{Kind: '_'}
+	// NullArray is the reply to an EXEC whose WATCH has failed.
+	NullArray = Reply{Kind: '_', Number: -1}
+	OK        = Status("OK")
+	Queued    = Status("QUEUED")
 
 	ErrSyntax      = Failure("ERR syntax error")
 	ErrNotInteger  = Failure("ERR value is not an integer or out of range")
@@ -132,6 +134,8 @@ func (r *Reply) Write(w *bufio.Writer, protocol int) {
 	case r.Kind == '=':
 		writeHeader(w, '=', int64(len(r.Text)))
 		writeLine(w, r.Text)
+	case r.Kind == '_' && protocol == 2 && r.Number == NullArray.Number:
+		writeHeader(w, '*', -1)
 	case r.Kind == '_' && protocol == 2:
 		writeHeader(w, '$', -1)
 	case r.Kind == ':':

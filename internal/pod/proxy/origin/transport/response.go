@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
 // It quotes nothing, since a response may be private.
@@ -21,6 +23,7 @@ var errInvalidResponse = errors.New("the response is not valid HTTP/1")
 
 // readHead returns a response without its body. http.ReadResponse would not do for a proxy: it takes
 // "Set-Cookie : a" for another header, drops a Connection that has "close", and adds a Cache-Control.
+// The lines are still read by net/textproto, and FuzzHead allows no other difference from net/http.
 func readHead(in *bufio.Reader, r *http.Request) (*http.Response, error) {
 	line, err := (&textproto.Reader{R: in}).ReadLine()
 	if err != nil {
@@ -56,7 +59,7 @@ func readFields(in *bufio.Reader) (http.Header, error) {
 			return fields, unexpected(err)
 		}
 		name, value, found := strings.Cut(line, ":")
-		name, value = strings.TrimRight(name, " \t"), strings.Trim(value, " \t")
+		name, value = strings.TrimRight(name, " \t"), rfc9111.TrimBlanks(value)
 		switch {
 		case !found || !httpguts.ValidHeaderFieldValue(value):
 			return nil, errInvalidResponse
@@ -111,7 +114,7 @@ func statedLength(header http.Header) (int64, error) {
 	length, lines := int64(-1), header["Content-Length"]
 	for _, line := range lines {
 		for text := range strings.SplitSeq(line, ",") {
-			text = strings.Trim(text, " \t")
+			text = rfc9111.TrimBlanks(text)
 			n, err := strconv.ParseUint(text, 10, 63)
 			if err != nil || length >= 0 && int64(n) != length {
 				return 0, errInvalidResponse
@@ -124,7 +127,7 @@ func statedLength(header http.Header) (int64, error) {
 
 func announcedTrailer(header http.Header) (trailer http.Header) {
 	for name := range strings.SplitSeq(strings.Join(header["Trailer"], ","), ",") {
-		if name = strings.Trim(name, " \t"); httpguts.ValidHeaderFieldName(name) {
+		if name = rfc9111.TrimBlanks(name); httpguts.ValidHeaderFieldName(name) {
 			if trailer == nil {
 				trailer = http.Header{}
 			}

@@ -55,7 +55,7 @@ end
 return {#names, soonest}`
 
 // askFieldLifetimes goes ahead of the read. If a lifetime changes in between, Redis announces that.
-func (l *loading) askFieldLifetimes(questions [][]byte, f *fields, db int) [][]byte {
+func (l *loading) askFieldLifetimes(questions [][]byte, f *fields) [][]byte {
 	if f == nil {
 		return questions
 	}
@@ -68,7 +68,7 @@ func (l *loading) askFieldLifetimes(questions [][]byte, f *fields, db int) [][]b
 		most = max(most, int(l.searches.Tokens()))
 	}
 	return append(questions,
-		wire.AppendWords(nil, "EVAL_RO", soonestField, "1", f.key, strconv.Itoa(db), strconv.Itoa(most)))
+		wire.AppendWords(nil, "EVAL_RO", soonestField, "1", f.key, strconv.Itoa(l.state.DB), strconv.Itoa(most)))
 }
 
 func (l *loading) limitToFields(load *cachecore.Load[Copy], f *fields, reply wire.Reply) {

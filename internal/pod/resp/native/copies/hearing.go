@@ -38,6 +38,11 @@ func (h hearing) forgot([]string) {
 // CatchUp implements cachecore.KeyTracker.
 func (h hearing) CatchUp(ctx context.Context, leased []string) error {
 	h.claims.note(leased)
+	if h.IsShard() {
+		if err := h.slots.Confirm(ctx); err != nil {
+			return err
+		}
+	}
 	if err := h.Lines.Track(ctx, keysOf(leased)...); err != nil {
 		return err
 	}

@@ -19,7 +19,6 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/families"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/holdings"
-	"github.com/cachetier/cachetier/internal/pod/resp/native/roster"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/tracking"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/upstream"
 	"github.com/cachetier/cachetier/internal/tier/plan"
@@ -37,32 +36,37 @@ type Options struct {
 	// Channel gets its Client here.
 	Channel cachecore.ChannelOptions
 	OnError func(error)
+	// OnOpen gets the memory before it has any copy.
+	OnOpen func(*cachecore.KeyedMirror[Copy])
+	// Shard is nil for a Redis that is no Cluster.
+	Shard *Shard
 }
 
 // Keyspace is one pod's view of a Redis.
 type Keyspace struct {
+	*Common
 	Redis    *upstream.Server
 	Lines    *upstream.Lines
 	Mirror   *cachecore.KeyedMirror[Copy]
 	Families *families.Table
 	Usage    *families.Usage
 	Tracking *tracking.Table
-	Scripts  *Scripts
-	Roster   *roster.Roster
 	// Keeps is set if the tier has a memory level.
 	Keeps bool
-	// ChannelName starts the names of the pods' own keys and pub/sub channels.
+	// ChannelName is OwnPrefix, and in a Cluster has the shard's hash tag.
 	ChannelName string
 	// OwnKeys are those that the pods keep in the channel's database.
 	OwnKeys []string
 
+	slots                 Slots
 	plan                  *plan.Plan
 	tier                  string
 	budget                intake.Budget
 	channel, subscription *redis.Client
 	directory             *holdings.Directory
 	claims                claims
-	stop                  context.CancelFunc
+	left                  sync.Once
+	stop, stopHolding     context.CancelFunc
 	workers               sync.WaitGroup
 
 	// Before a copy is loaded, these note its kind. A change need not look for the kinds that never were.
@@ -86,7 +90,7 @@ func Open(o Options) (*Keyspace, error) {
 			Store: o.Memory, Size: Copy.size, MaxKeySize: maxNameSize, MaxValueSize: 2 * int(o.Plan.BufferBytes()),
 			Herd: o.Herd, Channel: o.Channel, OnError: o.OnError,
 		},
-		Tracker: k.subscription, CopiesOf: k.copiesOf, OnChange: hearing{k}.forgot,
+		Tracker: k.subscription, CopiesOf: k.copiesOf, OnChange: hearing{k}.forgot, Sharded: k.IsShard(),
 	}, func(mirror *cachecore.KeyedMirror[Copy]) cachecore.KeyTracker {
 		k.Mirror = mirror
 		k.directory = holdings.New(holdings.Options{
@@ -95,46 +99,69 @@ func Open(o Options) (*Keyspace, error) {
 		return hearing{k}
 	})
 	if err != nil {
+		k.closeCommon()
 		return nil, errors.Join(err, k.channel.Close(), k.subscription.Close())
 	}
-	var ctx context.Context
+	o.OnOpen(k.Mirror)
+	var ctx, holding context.Context
 	ctx, k.stop = context.WithCancel(context.Background())
+	holding, k.stopHolding = context.WithCancel(ctx)
 	channel := func() cachecore.ChannelStats { return k.Mirror.Stats().Channel }
 	k.workers.Go(func() { k.Redis.Watch(ctx) })
-	k.workers.Go(func() { k.directory.Run(ctx, channel) })
-	k.workers.Go(func() { k.Tracking.WarnWhileCutOff(ctx, channel) })
-	k.workers.Go(func() { k.keepTouching(ctx) })
-	k.workers.Go(func() { k.Roster.Run(ctx) })
+	k.workers.Go(func() { k.directory.Run(holding, channel) })
+	k.workers.Go(func() { k.Tracking.WarnWhileCutOff(holding, channel) })
+	k.workers.Go(func() { k.keepTouching(holding) })
 	return k, nil
 }
 
 func newKeyspace(o Options) *Keyspace {
-	scriptsKey, clientsKey := o.Channel.Name+"#scripts", o.Channel.Name+"#clients"
 	members, earlierMembers, notes := o.Channel.KeyedKeys()
 	k := &Keyspace{
 		Keeps: o.Memory != nil, ChannelName: o.Channel.Name,
-		OwnKeys: []string{members, earlierMembers, notes, scriptsKey, clientsKey},
-		plan:    o.Plan, tier: o.Plan.Namespace + "/" + o.Plan.Name, budget: o.Budget, seed: maphash.MakeSeed(),
+		OwnKeys: []string{members, earlierMembers, notes},
+		plan:    o.Plan, tier: tierOf(o.Plan), budget: o.Budget, seed: maphash.MakeSeed(),
 		searches: rate.NewLimiter(fieldsPerSecond, fieldsPerSecond), claims: claims{leaseTTL: o.Plan.Herd.LeaseTTL},
 	}
 	k.databases.Store(1)
-	k.Redis = upstream.New(upstream.Options{
-		Client: o.Client, ReplyLimit: o.Plan.BufferBytes() / 2, Channel: o.Channel.Name,
+	server := upstream.Options{
+		Client: o.Client, ReplyLimit: o.Plan.BufferBytes() / 2, Channel: o.Plan.Channel.Name,
 		OnRightsChange: func() { k.Mirror.Forget() },
-	})
+	}
+	if o.Shard != nil {
+		k.Common, k.slots = o.Shard.Common, o.Shard.Slots
+		server.Kind, server.Moments = o.Shard.Kind, &k.moments
+	}
+	k.Redis = upstream.New(server)
 	k.Lines = k.Redis.NewLines(int(o.Plan.Channel.Server.DB), hearing{k})
 	k.channel, k.subscription = k.Redis.ChannelClient(), k.Redis.SubscriptionClient()
 	k.Families = families.NewTable(k.tier, families.Rules{Only: o.Plan.Keys.Only, Never: o.Plan.Keys.Never})
 	k.Usage = families.NewUsage(k.Families)
-	k.Tracking = tracking.NewTable(k.Redis, k.Lines, func(keys []string) { k.Mirror.Drop(keys) })
-	k.Scripts, k.Roster = newScripts(scriptsKey, k.channel), roster.New(k.channel, clientsKey, k.tier)
+	if o.Shard == nil {
+		k.Common = NewCommon(o.Plan, k.channel)
+		k.OwnKeys = append(k.OwnKeys, k.CommonKeys...)
+	}
+	k.Tracking = tracking.NewTable(k.Inboxes, k.Redis, k.Lines, func(keys []string) { k.Mirror.Drop(keys) })
 	return k
+}
+
+func (k *Keyspace) closeCommon() {
+	if !k.IsShard() {
+		k.Common.Close()
+	}
+}
+
+// Leave ends the pod's part in the channel. Commands that are under way go on.
+func (k *Keyspace) Leave() {
+	k.left.Do(func() {
+		k.closeCommon()
+		k.stopHolding()
+		_, _, _ = k.Mirror.Close(), k.channel.Close(), k.subscription.Close()
+	})
 }
 
 // Close leaves the channel, and closes every connection to Redis.
 func (k *Keyspace) Close() {
-	k.Roster.Leave()
-	_, _, _ = k.Mirror.Close(), k.channel.Close(), k.subscription.Close()
+	k.Leave()
 	k.stop()
 	k.workers.Wait()
 	k.Lines.Close()
@@ -147,6 +174,15 @@ func (k *Keyspace) Untracked() string {
 	}
 	return ""
 }
+
+// CommandsSent counts those that went to Redis.
+func (k *Keyspace) CommandsSent() int64 { return k.Redis.Sent.Value() }
+
+// DescribeFamilies is [families.Table.Describe].
+func (k *Keyspace) DescribeFamilies() []families.Description { return k.Families.Describe() }
+
+// Lacks returns what the tier works without.
+func (k *Keyspace) Lacks() []upstream.Lack { return k.Redis.Lacks() }
 
 // MayKeep reports whether memory is in use.
 func (k *Keyspace) MayKeep() bool { return k.Keeps && k.Untracked() == "" }

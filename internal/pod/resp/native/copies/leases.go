@@ -105,8 +105,9 @@ return redis.call(unpack(ARGV, 2))`
 // fillOn has the renewal, which goes through the channel, show that the lease holds up to the WATCH. Redis shows it
 // from then on, for as long as the other pods remember the lease.
 func (l Leases) fillOn(ctx context.Context, link *upstream.Link, name, token string, set []string) error {
-	key, clockKey := set[1], l.ChannelName+"#clock"
-	now, err := lastReply(link, []string{"WATCH", key, l.fillsKey()},
+	key := set[1]
+	clockKey := l.OwnPrefix + "#clock" + cachecore.SlotTag(cachecore.SlotOf(key))
+	now, err := lastReply(link, []string{"WATCH", key}, []string{"WATCH", l.fillsKey()},
 		[]string{"EVAL", readClock + "return now", "1", clockKey})
 	if err != nil {
 		return err
@@ -167,6 +168,9 @@ end`
 // BeforeDelete ends the leases on keys that are about to be deleted. A leased key is absent, so Redis
 // would neither announce its deletion nor fail a WATCH on it. If Redis fails here, so will the deletion.
 func (k *Keyspace) BeforeDelete(ctx context.Context, names []string) {
+	for _, earlier := range k.predecessors() {
+		earlier.BeforeDelete(ctx, names)
+	}
 	if len(names) > 0 && k.Untracked() == "" && !k.Mirror.Leases().HeardAll() {
 		for part := range slices.Chunk(names, namesAtOnce) {
 			_ = k.Mirror.Leases().Revoke(ctx, part)
@@ -179,7 +183,10 @@ func (k *Keyspace) BeforeDelete(ctx context.Context, names []string) {
 
 // BeforeScript is BeforeDelete for the keys of a script, as far as this pod has heard of their leases.
 func (k *Keyspace) BeforeScript(ctx context.Context, names []string) {
-	for part := range slices.Chunk(k.claims.among(names), namesAtOnce) {
+	for _, earlier := range k.predecessors() {
+		earlier.BeforeScript(ctx, names)
+	}
+	for part := range slices.Chunk(k.claims.among(names), k.keysAtOnce()) {
 		var databases []any // as go-redis takes them
 		for _, name := range part {
 			state, _ := place(name)
@@ -191,6 +198,9 @@ func (k *Keyspace) BeforeScript(ctx context.Context, names []string) {
 
 // BeforeFlush is BeforeDelete for every key.
 func (k *Keyspace) BeforeFlush(ctx context.Context) {
+	for _, earlier := range k.predecessors() {
+		earlier.BeforeFlush(ctx)
+	}
 	if id := k.Redis.Known(); id != nil && id.Untracked == "" && !k.Mirror.Leases().HeardAll() {
 		_ = k.Mirror.ForgetEverywhere(ctx)
 		var databases []any

@@ -24,9 +24,13 @@ type loading struct {
 	loads []*cachecore.Load[Copy]
 	// keeps is set if the replies are for memory.
 	keeps bool
+	// asking is [Strings.Asking], for one GET that is not kept.
+	asking bool
 	// rest, unless nil, takes over a link whose next reply does not fit.
 	rest *Rest
 }
+
+var asking = wire.AppendWords(nil, "ASKING")
 
 func (l *loading) run(ctx context.Context) (map[string]Copy, error) {
 	var questions [][]byte
@@ -34,15 +38,21 @@ func (l *loading) run(ctx context.Context) (map[string]Copy, error) {
 		for _, key := range r.keys {
 			questions = append(questions, wire.AppendWords(nil, "PTTL", key))
 		}
-		questions = l.askFieldLifetimes(questions, r.fields, l.state.DB)
+		questions = l.askFieldLifetimes(questions, r.fields)
 	}
 	ask := l.onLink
 	if l.keeps && !slices.ContainsFunc(l.reads, Read.needsLink) {
 		ask = l.onLine
 	}
+	if l.asking {
+		questions = [][]byte{asking, questions[0], asking}
+	}
 	lifetimes, replies, err := ask(ctx, questions)
 	if err != nil {
 		return nil, err
+	}
+	if l.asking {
+		lifetimes = lifetimes[1:]
 	}
 	copies := make(map[string]Copy, len(l.reads))
 	for i, r := range l.reads {
@@ -187,6 +197,7 @@ func (l *loading) finish(load *cachecore.Load[Copy], r Read, got reply) Copy {
 	if load.Lifetime > 0 {
 		c.expires = time.Now().Add(load.Lifetime).UnixMilli()
 	}
+	c.Loaded = uint32(l.Redis.Now())
 	if len(r.families) > 0 {
 		c.Family = r.families[0].Index
 	}

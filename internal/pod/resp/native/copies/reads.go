@@ -16,7 +16,7 @@ import (
 
 const (
 	maxNameSize = 16 << 10
-	// maxKeys is the tags that an entry may have.
+	// maxKeys is the most that a read may have and be kept. Each is a tag, which every hit must check.
 	maxKeys = 128
 )
 
@@ -42,6 +42,8 @@ type Copy struct {
 	Kind    Kind
 	// Family is the index of its first key's.
 	Family uint16
+	// Loaded is the low bits of the [upstream.Moment] after its reply.
+	Loaded uint32
 }
 
 func (c Copy) size() int { return cap(c.Bytes) }

@@ -20,7 +20,7 @@ const maxKnownScripts = 10_000
 type Scripts struct {
 	// key is a hash in the channel's database, from which the other pods learn the digests of SCRIPT LOAD.
 	key    string
-	client *redis.Client
+	client redis.Cmdable
 	known  *otter.Cache[string, script]
 }
 
@@ -32,11 +32,12 @@ type script struct {
 	needsNoGuard bool
 }
 
-func newScripts(key string, client *redis.Client) *Scripts {
+func newScripts(key string, client redis.Cmdable) *Scripts {
 	return &Scripts{key, client, otter.Must(&otter.Options[string, script]{MaximumSize: maxKnownScripts})}
 }
 
-func digestOf(source []byte) string {
+// DigestOf returns the name by which Redis knows a script.
+func DigestOf(source []byte) string {
 	sum := sha1.Sum(source) // Redis's choice
 	return hex.EncodeToString(sum[:])
 }
@@ -70,7 +71,7 @@ func (s *Scripts) Guarded(ctx context.Context, guard *upstream.Guard, name strin
 
 // eval returns the source to send to Redis.
 func (s *Scripts) eval(guard *upstream.Guard, source []byte) []byte {
-	digest := digestOf(source)
+	digest := DigestOf(source)
 	before, _ := s.known.GetIfPresent(digest)
 	if before.needsNoGuard {
 		return source
@@ -78,7 +79,7 @@ func (s *Scripts) eval(guard *upstream.Guard, source []byte) []byte {
 	now := script{inRedis: digest, needsNoGuard: !guard.IsNeeded(source)}
 	if !now.needsNoGuard {
 		source = guard.Script(source)
-		now.inRedis = digestOf(source)
+		now.inRedis = DigestOf(source)
 	}
 	if now != before {
 		s.known.Set(digest, now)
@@ -92,7 +93,7 @@ func (s *Scripts) load(ctx context.Context, guard *upstream.Guard, source []byte
 	if len(guarded) == len(source) {
 		return source
 	}
-	original, inRedis := digestOf(source), digestOf(guarded)
+	original, inRedis := DigestOf(source), DigestOf(guarded)
 	// Otherwise the client gets Redis's digest, which needs no pod to know it.
 	if err := s.client.HSet(ctx, s.key, original, inRedis).Err(); err == nil {
 		s.known.Set(inRedis, script{inRedis: inRedis, original: original})

@@ -20,6 +20,8 @@ type Strings struct {
 	*Keyspace
 	// Database is the one that Clear empties.
 	Database int
+	// Past keeps memory out of it. Asking, which needs Past, is for the shard to which a key's slot is being moved.
+	Past, Asking bool
 }
 
 var errNoTags = fmt.Errorf("%w: keyspace Native has no tags, since Redis holds the values untouched",
@@ -31,9 +33,10 @@ func place(name string) (state upstream.State, key string) {
 }
 
 // values returns the strings of one database. It goes past memory if told to, or unless that holds them all.
-func (k *Keyspace) values(ctx context.Context, names []string, past bool) []cachecore.Result[Copy] {
+func (s Strings) values(ctx context.Context, names []string, past bool) []cachecore.Result[Copy] {
+	k := s.Keyspace
 	state, _ := place(names[0])
-	batch := loading{Keyspace: k, state: state}
+	batch := loading{Keyspace: k, state: state, asking: s.Asking}
 	held := !past && k.MayKeep() && state.DB < upstream.LineDatabases
 	for _, key := range keysOf(names) {
 		var found []*families.Family
@@ -67,7 +70,7 @@ func (k *Keyspace) Sort(ctx context.Context, names []string) (present, absent []
 	if len(names) == 0 {
 		return nil, nil
 	}
-	for i, result := range k.values(ctx, names, false) {
+	for i, result := range (Strings{Keyspace: k}).values(ctx, names, false) {
 		switch result.Value.Kind {
 		case Value:
 			present = append(present, names[i])
@@ -81,7 +84,7 @@ func (k *Keyspace) Sort(ctx context.Context, names []string) (present, absent []
 
 // Lookup reads a string.
 func (s Strings) Lookup(ctx context.Context, name string) (result cachecore.Result[item.Item], err error) {
-	found := s.values(ctx, []string{name}, false)[0]
+	found := s.values(ctx, []string{name}, s.Past)[0]
 	// A flight can end with no reply for this caller: one that has expired, or did not fit another's batch.
 	if found.Value.Kind == Elsewhere {
 		found = s.values(ctx, []string{name}, true)[0]
@@ -168,7 +171,12 @@ func (s Strings) write(ctx context.Context, state upstream.State, w *Writes, com
 	if err != nil {
 		return err
 	}
-	_, err = link.Do(command...)
+	if s.Asking {
+		_, err = link.Do("ASKING")
+	}
+	if err == nil {
+		_, err = link.Do(command...)
+	}
 	link.Release()
 	if err != nil {
 		return upstream.WriteFailure(err)

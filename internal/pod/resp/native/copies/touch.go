@@ -2,6 +2,7 @@ package copies
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/cachetier/cachetier/internal/pod/resp/wire"
@@ -18,8 +19,23 @@ func (k *Keyspace) keepTouching(ctx context.Context) {
 		}
 		for db, keys := range k.Usage.Hits.Take() {
 			if k.Redis.Known().Touches {
-				k.Lines.Of(db).Share(ctx, [][]byte{wire.AppendCommand(nil, append([]string{"TOUCH"}, keys...))})
+				k.Lines.Of(db).Share(ctx, k.touches(keys))
 			}
 		}
 	}
+}
+
+func (k *Keyspace) touches(keys []string) (commands [][]byte) {
+	for part := range slices.Chunk(keys, k.keysAtOnce()) {
+		commands = append(commands, wire.AppendCommand(nil, append([]string{"TOUCH"}, part...)))
+	}
+	return commands
+}
+
+// keysAtOnce is how many keys may share a command. In a Cluster, they would have to share a slot.
+func (k *Keyspace) keysAtOnce() int {
+	if k.IsShard() {
+		return 1
+	}
+	return namesAtOnce
 }

@@ -121,7 +121,7 @@ func (k *Keyspace) BarrierOf(ctx context.Context, w *Writes) (commands [][]byte)
 	}
 	w.barrier = k.Mirror.Prepare(w.change(w.told))
 	for _, channel := range w.barrier.Channels {
-		commands = append(commands, wire.AppendWords(nil, "PUBLISH", channel, string(w.barrier.Payload)))
+		commands = append(commands, wire.AppendWords(nil, k.publishCommand(), channel, string(w.barrier.Payload)))
 	}
 	return commands
 }
@@ -129,7 +129,21 @@ func (k *Keyspace) BarrierOf(ctx context.Context, w *Writes) (commands [][]byte)
 // Settle follows writes that have run, and returns once no pod has a copy from before them. That takes a barrier only
 // if another pod may hold one of their keys. onLine is set if their replies came on the line of their database.
 func (k *Keyspace) Settle(ctx context.Context, w *Writes, onLine bool) error {
-	if k.Untracked() != "" || len(w.keys) == 0 {
+	if len(w.keys) == 0 {
+		return nil
+	}
+	err := k.settleHere(ctx, w, onLine)
+	if k.IsShard() {
+		err = k.slots.Settle(ctx, w.change(nil), err)
+	}
+	if err != nil {
+		return fmt.Errorf("the write has run, but other pods may not have heard of it: %w", err)
+	}
+	return nil
+}
+
+func (k *Keyspace) settleHere(ctx context.Context, w *Writes, onLine bool) error {
+	if k.Untracked() != "" {
 		return nil
 	}
 	heard := k.dropOwn(ctx, w, onLine)
@@ -142,17 +156,14 @@ func (k *Keyspace) Settle(ctx context.Context, w *Writes, onLine bool) error {
 	if known { // otherwise the pod hears its own barrier, and counts that
 		k.noteCost(w, len(holders) > 0)
 	}
-	var err error
 	switch isUntold := func(id string) bool { return !slices.Contains(w.told, id) }; {
 	case !known || slices.ContainsFunc(holders, isUntold):
-		err = k.Mirror.Tell(ctx, w.change(holders))
+		return k.Mirror.Tell(ctx, w.change(holders))
 	case len(holders) > 0:
-		err = w.barrier.Await(ctx)
+		return w.barrier.Await(ctx)
+	default:
+		return nil
 	}
-	if err != nil {
-		return fmt.Errorf("the write has run, but other pods may not have heard of it: %w", err)
-	}
-	return nil
 }
 
 // dropOwn drops this pod's copies, and reports whether it has heard of all that came before the writes.
@@ -192,4 +203,15 @@ func (k *Keyspace) noteCost(w *Writes, hasBarrier bool) {
 			k.Usage.Write(written.db, written.key, min(barriers(f.Held())*families.Barrier, families.Announcement))
 		}
 	}
+}
+
+// WriteNothing gives a link a last write for WAIT, which follows the client's own that went over other links.
+// Redis replicates a message, though it changes no key. A Cluster does not.
+func (k *Keyspace) WriteNothing(link *upstream.Link) (err error) {
+	if name := k.ChannelName + "#wait"; k.IsShard() {
+		_, err = link.Do("EVAL", touch, "1", name, "0")
+	} else {
+		_, err = link.Do("PUBLISH", name, "")
+	}
+	return err
 }

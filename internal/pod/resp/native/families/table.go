@@ -30,6 +30,7 @@ type Family struct {
 	// unrewarded counts the first reads of keys that no hit has followed, and no write explains.
 	unrewarded atomic.Int64
 	firstKey   uint64
+	pattern    string
 	several    atomic.Bool
 }
 
@@ -100,11 +101,11 @@ func (t *Table) start(db int, key string) *Family {
 	}
 	n, ended := t.tree.grow(&s)
 	for _, f := range ended {
-		f.ended = true
+		f.ended, f.pattern = true, ""
 		f.heldSince.Store(0)
 	}
 	if n.family == nil {
-		n.family = &Family{Index: uint16(t.count), firstKey: maphash.String(t.seed, key)}
+		n.family = &Family{Index: uint16(t.count), firstKey: maphash.String(t.seed, key), pattern: patternOf(key)}
 		n.family.Awaited.Store(t.waits.Allow())
 		t.byIndex[t.count].Store(n.family)
 		t.count++

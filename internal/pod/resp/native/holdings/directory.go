@@ -6,6 +6,7 @@
 package holdings
 
 import (
+	"cmp"
 	"context"
 	"sync/atomic"
 	"time"
@@ -112,11 +113,7 @@ func (d *Directory) Refresh(ctx context.Context) error {
 	shared, _ := d.refreshes.Add(struct{}{}, struct{}{}, func([]struct{}) error {
 		return d.refresh(context.WithoutCancel(ctx), d.view.Load().complete)
 	})
-	failure, err := shared.Await(ctx)
-	if err != nil {
-		return err
-	}
-	return failure
+	return cmp.Or(shared.Await(ctx))
 }
 
 // refresh leaves the earlier release's key untracked while that may have pods, whose heartbeats change it.

@@ -30,7 +30,7 @@ const (
 
 // Roster is one pod's.
 type Roster struct {
-	client *redis.Client
+	client redis.Cmdable
 	// key is a hash with a field for each pod, which starts with its tier.
 	key, tier, field string
 	clients          *xsync.Map[int64, port.Description]
@@ -49,7 +49,7 @@ type list struct {
 }
 
 // New returns a Roster, which the caller must Run, and Leave at the end.
-func New(client *redis.Client, key, tier string) *Roster {
+func New(client redis.Cmdable, key, tier string) *Roster {
 	const perSecond, burst = 4, 16
 	return &Roster{
 		client: client, key: key, tier: tier + " ", field: tier + " " + rand.Text(),

@@ -15,7 +15,7 @@ const maxPrefixBytes = 64 << 10
 type Client struct {
 	table *Table
 	id    int64
-	inbox inbox
+	inbox *inbox
 	// tracker is nil while tracking is off.
 	tracker *tracker
 	options
@@ -38,8 +38,8 @@ type options struct {
 // Connect returns a Client, which the caller must Close. Any goroutine may call alert, which must not block, once
 // there are Invalidations.
 func (t *Table) Connect(id int64, alert func()) *Client {
-	c := &Client{table: t, id: id, inbox: inbox{alert: alert}}
-	t.inboxes.Store(id, &c.inbox)
+	c := &Client{table: t, id: id, inbox: &inbox{alert: alert}}
+	t.inboxes.Store(id, c.inbox)
 	return c
 }
 
@@ -100,7 +100,7 @@ func (c *Client) Track(ctx context.Context, db int, args [][]byte, unable wire.R
 			o.prefixes = append(o.prefixes, prefix)
 		}
 	}
-	target, found := &c.inbox, true
+	target, found := c.inbox, true
 	if o.redirect != 0 {
 		target, found = c.table.inboxes.Load(o.redirect)
 	}
@@ -135,13 +135,13 @@ func (c *Client) start(ctx context.Context, db int, o options, target *inbox) er
 	if o.noLoop != c.noLoop || len(o.prefixes) != len(c.prefixes) {
 		own = nil
 	}
-	if own == nil && (o.noLoop || o.mode == "bcast") {
+	if own == nil && (o.noLoop || o.mode == "bcast") && c.table.redis != nil {
 		var err error
 		if own, err = c.table.openOwnLine(ctx, tr, db, o); err != nil {
 			return err
 		}
 	}
-	c.table.set(tr, tracker{inbox: target, own: &c.inbox, prefixes: o.prefixes})
+	c.table.set(tr, tracker{inbox: target, own: c.inbox, prefixes: o.prefixes})
 	if c.own != nil && c.own != own {
 		_ = c.own.Track(ctx) // for what it has still to announce
 		c.own.close()

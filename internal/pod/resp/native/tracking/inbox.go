@@ -3,7 +3,15 @@ package tracking
 import (
 	"sync"
 	"sync/atomic"
+
+	"github.com/puzpuzpuz/xsync/v4"
 )
+
+// Inboxes are by the clients' IDs, for REDIRECT.
+type Inboxes = xsync.Map[int64, *inbox]
+
+// NewInboxes returns those of a pod with no clients.
+func NewInboxes() *Inboxes { return xsync.NewMap[int64, *inbox]() }
 
 // maxUnsent bounds the keys that wait for a client. Past it, the client is told to drop everything.
 const maxUnsent = 1 << 20
@@ -58,7 +66,7 @@ func (c *Client) BrokenRedirect() int64 {
 
 // Invalidations takes the lists of keys that the client is still to be sent. A nil one stands for all keys.
 func (c *Client) Invalidations() (lists [][]string) {
-	q := &c.inbox
+	q := c.inbox
 	if !q.unsent.Load() {
 		return nil
 	}

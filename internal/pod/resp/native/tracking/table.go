@@ -10,8 +10,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/puzpuzpuz/xsync/v4"
-
 	"github.com/cachetier/cachetier/cachecore"
 	"github.com/cachetier/cachetier/internal/pod/resp/native/upstream"
 )
@@ -33,8 +31,7 @@ type Table struct {
 	ownLines atomic.Int64
 	// These are the moments of the last write, and of the last to a key that has readers.
 	written, trackedWritten atomic.Uint64
-	// inboxes are by the clients' IDs, for REDIRECT.
-	inboxes *xsync.Map[int64, *inbox]
+	inboxes                 *Inboxes
 
 	mu      sync.Mutex
 	all     map[*tracker]struct{}
@@ -57,10 +54,11 @@ func (t *tracker) tell(keys []string) {
 }
 
 // NewTable returns a Table with no clients. Its caller passes it what the lines announce.
-func NewTable(redis *upstream.Server, lines *upstream.Lines, drop func(keys []string)) *Table {
+// With no redis it tracks nothing, and only keeps the settings that the branches of its clients follow.
+func NewTable(inboxes *Inboxes, redis *upstream.Server, lines *upstream.Lines, drop func(keys []string)) *Table {
 	return &Table{
 		redis: redis, lines: lines, drop: drop,
-		inboxes: xsync.NewMap[int64, *inbox](), all: map[*tracker]struct{}{}, readers: map[string][]*tracker{},
+		inboxes: inboxes, all: map[*tracker]struct{}{}, readers: map[string][]*tracker{},
 	}
 }
 

@@ -21,7 +21,7 @@ func track(c *tracking.Client, options string) string {
 }
 
 // newTable has no Redis, which only BCAST and NOLOOP need.
-func newTable() *tracking.Table { return tracking.NewTable(nil, nil, nil) }
+func newTable() *tracking.Table { return tracking.NewTable(tracking.NewInboxes(), nil, nil, nil) }
 
 func heard(c *tracking.Client) string { return fmt.Sprint(c.Invalidations()) }
 

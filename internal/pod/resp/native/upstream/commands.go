@@ -145,6 +145,9 @@ func (t Commands) Find(args [][]byte) *Command {
 	return cmd
 }
 
+// LacksSubcommand reports whether Find has returned a container for a subcommand that it does not have.
+func (c *Command) LacksSubcommand(args [][]byte) bool { return len(args) > 1 && len(c.subcommands) > 0 }
+
 // all returns the commands in the order of their names, each container before its subcommands.
 func (t Commands) all() (all []*Command) {
 	for _, name := range slices.Sorted(maps.Keys(t)) {

@@ -70,7 +70,7 @@ func (e UnsuitableError) Error() string { return string(e) }
 const OldestVersion = "7.0.0"
 
 // describe prefers INFO, which alone has the run ID.
-func (id *Identity) describe(l *Link) error {
+func (id *Identity) describe(l *Link, kind Kind) error {
 	reply, err := l.Do("INFO", "server")
 	id.Identity = redisnode.ParseInfo(string(reply.Text)).Identity()
 	id.Version = cmp.Or(id.Version, redisnode.ForkedVersion)
@@ -81,8 +81,8 @@ func (id *Identity) describe(l *Link) error {
 	switch {
 	case err != nil:
 		return err
-	case id.Mode == "cluster":
-		return UnsuitableError("is a Cluster, which keyspace Native cannot use")
+	case id.Mode == "cluster" && kind == Single:
+		return UnsuitableError("is a Cluster; set external.mode to Cluster")
 	case id.Mode == "sentinel":
 		return UnsuitableError("is a Sentinel; set mode: Sentinel and masterName, or use the master's address")
 	case !id.AtLeast(7, 0):

@@ -60,7 +60,13 @@ func (s *Server) NewLine(db int, listener Listener, options ...string) *Line {
 }
 
 // Now returns a Moment that is later than every reply so far.
-func (s *Server) Now() Moment { return Moment(s.moments.Load() + 1) }
+func (s *Server) Now() Moment { return Moment(s.Moments.Load() + 1) }
+
+// Recall returns the latest Moment so far that ends in the given bits.
+func (s *Server) Recall(low uint32) Moment {
+	now := s.Now()
+	return now - Moment(uint32(now)-low)
+}
 
 // HasHeard reports whether the listener has had every change that Redis made before a moment.
 func (l *Line) HasHeard(m Moment) bool { return Moment(l.heard.Load()) >= m }
@@ -117,7 +123,7 @@ func (l *Line) Share(ctx context.Context, commands [][]byte) Replies {
 }
 
 // Track returns once the listener has had every earlier change, and Redis will announce the next one to each key,
-// in any database. It passes over a key that the login may not read.
+// in any database. It passes over a key that the login may not read, or that has left this shard.
 func (l *Line) Track(ctx context.Context, keys ...string) error {
 	commands := make([][]byte, len(keys))
 	for i, key := range keys {
@@ -128,7 +134,8 @@ func (l *Line) Track(ctx context.Context, keys ...string) error {
 		replies = l.Share(ctx, commands)
 	}
 	for _, reply := range replies.Each {
-		if err := wire.ErrorIn(reply); err != nil && !hasCode(err, "NOPERM") {
+		err := wire.ErrorIn(reply)
+		if err != nil && !hasCode(err, "NOPERM") && !hasCode(err, "MOVED") && !hasCode(err, "ASK") {
 			return Unavailable(err)
 		}
 	}

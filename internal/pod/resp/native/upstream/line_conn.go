@@ -62,7 +62,7 @@ func (c *lineConn) do(commands [][]byte, room func(int64) bool) Replies {
 func (c *lineConn) send(t *trip, commands [][]byte) error {
 	c.sending.Lock()
 	defer c.sending.Unlock()
-	t.moment = Moment(c.line.server.moments.Add(1))
+	t.moment = Moment(c.line.server.Moments.Add(1))
 	if c.oldest() == nil && c.link.hungUp() { // a write that is sent now could only fail
 		c.link.Break()
 		return io.EOF

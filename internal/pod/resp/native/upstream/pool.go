@@ -67,6 +67,9 @@ func (s *Server) lend(ctx context.Context, state State, place chan struct{}) (l 
 	return l, nil
 }
 
+// IsLent reports whether any link is.
+func (s *Server) IsLent() bool { return len(s.pool.shared)+len(s.pool.pinned) > 0 }
+
 // Pin lets the borrower keep the link, without holding up the others.
 func (l *Link) Pin() error {
 	pinned := l.server.pool.pinned

@@ -53,7 +53,7 @@ func (s *Server) review(l *Link) (*Identity, error) {
 	if changed, err := known.hasChanged(l, who); err != nil || !changed {
 		return known, err
 	}
-	id, err := survey(l, who, s.Channel)
+	id, err := s.survey(l, who)
 	if err != nil {
 		l.Break()
 		return nil, err

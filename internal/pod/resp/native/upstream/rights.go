@@ -31,7 +31,11 @@ type need struct {
 	commands [][]string
 }
 
-func channelNeeds(channel string) []need {
+func channelNeeds(channel string, kind Kind) []need {
+	publish, subscribe := "PUBLISH", "SUBSCRIBE"
+	if kind != Single {
+		publish, subscribe = "SPUBLISH", "SSUBSCRIBE"
+	}
 	key, inbox := cachecore.ChannelOptions{Name: channel}.MembersKey(), channel+"#inbox"+anyKey
 	return []need{
 		{"", [][]string{{"EVAL", "0", "0"}, {"EVALSHA", "0", "0"}}},
@@ -40,7 +44,7 @@ func channelNeeds(channel string) []need {
 			{"ZCARD", key}, {"PEXPIRE", key, "0"}, {"PTTL", key},
 		}},
 		{"&" + channel + "*", [][]string{
-			{"PUBLISH", channel, "0"}, {"PUBLISH", inbox, "0"}, {"SUBSCRIBE", channel, inbox},
+			{publish, channel, "0"}, {publish, inbox, "0"}, {subscribe, channel}, {subscribe, inbox},
 		}},
 	}
 }
@@ -55,8 +59,8 @@ func readsOf(key string) [][]string {
 
 func isHarmful(cmd *Command) bool { return cmd.Refusal != "" && cmd.scriptable && cmd.dangerous }
 
-func readRights(l *Link, who login, commands Commands, channel string) (r rights, err error) {
-	for _, need := range channelNeeds(channel) {
+func readRights(l *Link, who login, commands Commands, channel string, kind Kind) (r rights, err error) {
+	for _, need := range channelNeeds(channel, kind) {
 		r.questions = append(r.questions, need.commands...)
 	}
 	r.questions = append(r.questions, readsOf(anyKey)...)

@@ -2,6 +2,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -33,7 +34,21 @@ type Options struct {
 	Channel string
 	// OnRightsChange is called when the login may have lost the right to something that was read with it.
 	OnRightsChange func()
+	Kind           Kind
+	// Moments is shared by the shards of a Cluster, so that a Moment of one means something to the others.
+	Moments *atomic.Uint64
 }
+
+// Kind is what a Server is expected to be.
+type Kind uint8
+
+// The kinds.
+const (
+	Single Kind = iota
+	ClusterMaster
+	// SlotlessMaster has no slot for a channel, as while it is given its first. Nothing of it is kept.
+	SlotlessMaster
+)
 
 // Server is whichever Redis is the master. The newest connection says which that is, and all that
 // lead to another are then closed: a copy from one server would not be invalidated by another.
@@ -42,8 +57,7 @@ type Server struct {
 	// Sent counts the commands that went to Redis, leaving out probes.
 	Sent *xsync.Counter
 
-	pool    pool
-	moments atomic.Uint64
+	pool pool
 	// unanswered counts the probes in a row that have timed out.
 	unanswered atomic.Int64
 	// lockedOut is set while Redis refuses the login.
@@ -56,6 +70,7 @@ type Server struct {
 
 // New returns a Server that dials and logs in as the client does. The caller must run Watch.
 func New(o Options) *Server {
+	o.Moments = cmp.Or(o.Moments, new(atomic.Uint64))
 	return &Server{Options: o, Sent: xsync.NewCounter(), pool: pool{
 		shared: make(chan struct{}, maxShared), pinned: make(chan struct{}, maxPinned), idle: map[State][]*Link{},
 	}}
@@ -99,7 +114,8 @@ func (s *Server) Identity(ctx context.Context) (*Identity, error) {
 	return s.identity.Load(), nil
 }
 
-// Watch probes Redis until ctx ends, and then closes every connection.
+// Watch probes Redis until ctx ends, and then closes every connection. It tells a new master by the run ID,
+// since a Native tier stores no mark by which a script could.
 func (s *Server) Watch(ctx context.Context) {
 	var reviewing sync.WaitGroup
 	defer reviewing.Wait()
@@ -198,7 +214,7 @@ func (s *Server) identify(l *Link, who login) error {
 	case err != nil && !isRefusal(err):
 		return err
 	case known == nil || redisnode.ParseInfo(string(info.Text)).Identity().RunID != known.RunID || who != known.login:
-		if known, err = survey(l, who, s.Channel); err != nil {
+		if known, err = s.survey(l, who); err != nil {
 			return err
 		}
 		s.adopt(known)

@@ -18,18 +18,19 @@ const lastDB = 15
 type surveyor struct {
 	*Identity
 	link *Link
+	kind Kind
 	// err is the first failure that is no refusal. All that was found is then void.
 	err error
 }
 
-func survey(l *Link, who login, channel string) (*Identity, error) {
-	s := surveyor{Identity: &Identity{login: who}, link: l}
-	if err := s.describe(l); err != nil {
+func (o *Options) survey(l *Link, who login) (*Identity, error) {
+	s, channel := surveyor{Identity: &Identity{login: who}, link: l, kind: o.Kind}, o.Channel
+	if err := s.describe(l, o.Kind); err != nil {
 		return nil, err
 	}
 	s.listCommands()
 	if s.err == nil {
-		s.rights, s.err = readRights(l, who, s.Commands, channel)
+		s.rights, s.err = readRights(l, who, s.Commands, channel, o.Kind)
 	}
 	if s.err == nil {
 		s.chooseChannelDB()
@@ -77,9 +78,14 @@ func (s *surveyor) note(met bool, lack Lack) {
 }
 
 func (s *surveyor) noteForTracking(met bool, need, rules string) {
-	s.note(met, Lack{Need: need, Loss: keepsNothing, Cure: "allow " + strings.TrimSpace(rules), StopsMemory: true})
+	s.noteForMemory(met, Lack{Need: need, Loss: keepsNothing, Cure: "allow " + strings.TrimSpace(rules)})
+}
+
+func (s *surveyor) noteForMemory(met bool, lack Lack) {
+	lack.StopsMemory = true
+	s.note(met, lack)
 	if !met {
-		s.Untracked = strings.TrimPrefix(s.Untracked+" and "+need, " and ")
+		s.Untracked = strings.TrimPrefix(s.Untracked+" and "+lack.Need, " and ")
 	}
 }
 
@@ -99,6 +105,9 @@ func (s *surveyor) listCommands() {
 }
 
 func (s *surveyor) chooseChannelDB() {
+	if s.kind != Single {
+		return
+	}
 	if _, offered := s.tryIfAllowed("SELECT " + strconv.Itoa(lastDB)); offered {
 		s.ChannelDB = lastDB
 		s.try("SELECT 0")
@@ -106,17 +115,20 @@ func (s *surveyor) chooseChannelDB() {
 }
 
 func (s *surveyor) chooseTracking(channel string) {
+	if s.kind == SlotlessMaster {
+		s.Untracked = "a slot"
+		return
+	}
 	// Nothing else shows that a read and an announcement come from one server.
 	s.noteForTracking(!s.lacksInfo, "INFO", "+info")
-	for _, need := range channelNeeds(channel) {
+	for _, need := range channelNeeds(channel, s.kind) {
 		s.checkChannelNeed(need)
 	}
 	_, offered := s.try("HELLO 3", "HELLO 2")
-	s.note(offered, Lack{
-		Need: "HELLO", Loss: keepsNothing + ", as are RESP3 and subscriptions", Cure: "offer HELLO 3", StopsMemory: true,
+	s.noteForMemory(offered, Lack{
+		Need: "HELLO", Loss: keepsNothing + ", as are RESP3 and subscriptions", Cure: "offer HELLO 3",
 	})
 	if !offered {
-		s.Untracked = strings.TrimPrefix(s.Untracked+" and HELLO", " and ")
 		return
 	}
 	const off = "CLIENT TRACKING OFF"
@@ -199,11 +211,11 @@ func (s *Server) Lacks() []Lack {
 }
 
 // Survey returns each need of a tier on a client's Redis, met or not. It changes nothing there.
-func Survey(ctx context.Context, client *redis.Client, channel string) (needs []Lack, err error) {
+func Survey(ctx context.Context, client *redis.Client, channel string, kind Kind) (needs []Lack, err error) {
 	const replyLimit = 16 << 20
-	s := New(Options{Client: client, ReplyLimit: replyLimit, Channel: channel})
+	s := New(Options{Client: client, ReplyLimit: replyLimit, Channel: channel, Kind: kind})
 	l, err := s.connect(ctx, func(l *Link, who login) error {
-		id, err := survey(l, who, channel)
+		id, err := s.survey(l, who)
 		if err == nil {
 			needs = id.needs
 		}
