@@ -142,8 +142,8 @@ func TestWhatANativeTierMayNotHave(t *testing.T) {
 		levels("{redis: {prefix: p}}"):                               "takes no prefix",
 		native("type: Redis, redis: {compression: zstd}"):            "takes no compression",
 		levels("{redis: {compression: Gzip}}"):                       "takes no compression",
-		native("type: Redis, redis: " + cluster):                     "cannot use a Cluster",
-		levels("{redis: " + cluster + "}"):                           "cannot use a Cluster",
+		native("type: Redis, redis: " + cluster):                     "",
+		levels("{redis: " + cluster + "}"):                           "",
 	})
 }
 

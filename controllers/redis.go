@@ -24,7 +24,10 @@ const routingDelay = 15 * time.Second
 
 // applyRedis takes each managed server that this resource runs one step further.
 func (p *round) applyRedis(servers []plan.Server, status *v1alpha1.Observed) error {
-	var groups []v1alpha1.SentinelStatus
+	var (
+		groups   []v1alpha1.SentinelStatus
+		clusters []v1alpha1.ClusterStatus
+	)
 	for _, server := range servers {
 		if !p.declares(server) && !slices.Contains(p.Inherited, server.ID) {
 			continue
@@ -37,8 +40,11 @@ func (p *round) applyRedis(servers []plan.Server, status *v1alpha1.Observed) err
 		if decision.Sentinel != nil {
 			groups = append(groups, *decision.Sentinel)
 		}
+		if decision.Cluster != nil {
+			clusters = append(clusters, *decision.Cluster)
+		}
 	}
-	status.Sentinel = groups
+	status.Sentinel, status.Cluster = groups, clusters
 	return nil
 }
 

@@ -45,6 +45,7 @@ type InvalidationChannelSpec struct {
 // ChannelRedis is where a channel lives.
 //
 // +kubebuilder:validation:XValidation:rule="[has(self.managed), has(self.external), has(self.tierRef)].filter(set, set).size() <= 1",message="set at most one of managed, external and tierRef"
+// +kubebuilder:validation:XValidation:rule="!has(self.managed) || !has(self.managed.mode) || self.managed.mode != 'Cluster'",message="a channel has no keys to divide among shards; use mode Sentinel",fieldPath=".managed.mode"
 type ChannelRedis struct {
 	// Managed tunes the Redis that the operator runs.
 	// +optional

@@ -43,11 +43,21 @@ const (
 
 // ManagedRedis is a password-protected Redis that persists nothing. After a change, it
 // serves until its successor has copied its entries.
+//
+// +kubebuilder:validation:XValidation:rule="!has(self.shards) || has(self.mode) && self.mode == 'Cluster'",message="shards is only for mode Cluster",fieldPath=".shards"
 type ManagedRedis struct {
 	// Mode Standalone, the default, is one pod. Sentinel is three on different nodes, and survives the loss of one.
+	// Cluster divides the keys among shards, each of which is a master and a replica on different nodes.
 	// +optional
 	Mode ManagedMode `json:"mode,omitempty"`
-	// MaxSize is Redis's maxmemory. The default is 256Mi, or 32Mi where it serves only a channel.
+	// Shards is how many a Cluster has. The default is 3, the fewest that can vote on a failover. A change needs
+	// Redis 8.4 or Valkey 9.
+	// +optional
+	// +kubebuilder:validation:Minimum=3
+	// +kubebuilder:validation:Maximum=64
+	Shards int32 `json:"shards,omitempty"`
+	// MaxSize is Redis's maxmemory, in a Cluster that of each shard. The default is 256Mi, or 32Mi where it serves
+	// only a channel.
 	// +optional
 	// +kubebuilder:validation:XIntOrString
 	// +kubebuilder:validation:MaxLength=20
@@ -78,14 +88,55 @@ type ManagedRedis struct {
 }
 
 // ManagedMode is how a managed Redis is deployed.
-// +kubebuilder:validation:Enum=Standalone;Sentinel
+// +kubebuilder:validation:Enum=Standalone;Sentinel;Cluster
 type ManagedMode string
 
 // The modes of a managed Redis.
 const (
 	ManagedStandalone ManagedMode = "Standalone"
 	ManagedSentinel   ManagedMode = "Sentinel"
+	ManagedCluster    ManagedMode = "Cluster"
 )
+
+// ClusterStatus is a managed Redis in mode Cluster.
+type ClusterStatus struct {
+	// Name is that of its Service and Secret.
+	Name string `json:"name"`
+	// Shards are those that have pods, in order.
+	// +optional
+	// +listType=atomic
+	Shards []ShardStatus `json:"shards,omitempty"`
+	// Migration is there while slots move to another number of shards.
+	// +optional
+	Migration *MigrationStatus `json:"migration,omitempty"`
+	// FailoverPossible is true while replicas would take over within seconds, if any one node were lost now.
+	FailoverPossible bool `json:"failoverPossible"`
+	// Message says why they would not.
+	// +optional
+	Message string `json:"message,omitempty"`
+}
+
+// ShardStatus is one shard of a managed Cluster.
+type ShardStatus struct {
+	// Index counts from 0.
+	Index int32 `json:"index"`
+	// Master is the pod that takes the shard's writes, if any does.
+	// +optional
+	Master string `json:"master,omitempty"`
+	// Replica is the pod that has a current copy, if any has.
+	// +optional
+	Replica string `json:"replica,omitempty"`
+	// Slots is how many of the 16384 its master has.
+	Slots int32 `json:"slots"`
+}
+
+// MigrationStatus is how far a change of shards has come.
+type MigrationStatus struct {
+	// ToShards is how many shards will have slots in the end.
+	ToShards int32 `json:"toShards"`
+	// SlotsLeft is how many have still to move.
+	SlotsLeft int32 `json:"slotsLeft"`
+}
 
 // SentinelStatus is a managed Redis in mode Sentinel.
 type SentinelStatus struct {
@@ -107,6 +158,7 @@ type ManagedTLS struct{}
 // OwnChannelRedis is where a tier with no Redis level has its channel.
 //
 // +kubebuilder:validation:XValidation:rule="!(has(self.managed) && has(self.external))",message="set managed or external, not both"
+// +kubebuilder:validation:XValidation:rule="!has(self.managed) || !has(self.managed.mode) || self.managed.mode != 'Cluster'",message="a channel has no keys to divide among shards; use mode Sentinel",fieldPath=".managed.mode"
 type OwnChannelRedis struct {
 	// Managed tunes the Redis that the operator runs when external is not set.
 	// +optional

@@ -16,6 +16,10 @@ type Observed struct {
 	// +optional
 	// +listType=atomic
 	Sentinel []SentinelStatus `json:"sentinel,omitempty"`
+	// Cluster has each managed Redis in mode Cluster that this resource runs.
+	// +optional
+	// +listType=atomic
+	Cluster []ClusterStatus `json:"cluster,omitempty"`
 	// Warnings name what is valid in the manifest, but probably does not say what was meant.
 	// +optional
 	// +listType=atomic

@@ -25,10 +25,19 @@ var notExpanded = map[string]string{
 	"spec.levels[].memory":             "as `spec.memory`", "spec.levels[].redis": "as `spec.redis`",
 }
 
+// alsoInATier are the fields of an InvalidationChannel that a CacheTier has too.
+var alsoInATier = []string{"spec.redis.external", "spec.redis.managed", "status.sentinel", "status.cluster"}
+
+const introduction = `<!-- Generated from api/v1alpha1 by "make generate". -->
+# Resource reference
+
+Both kinds are namespaced, in "cachetier.dev/v1alpha1". A duration is written as "500ms", "30s" or "1h30m", and a size
+as "256Mi". A reference is written as "{name: NAME}", and stays inside the namespace. A key reference also takes "key",
+if the Secret does not use the usual one. Some fields rule others out.
+["cachetier validate"](commands.md#with-no-cluster) and the API server then say which, and why.`
+
 func main() {
-	fmt.Println("<!-- Generated from api/v1alpha1 by `make generate`. -->\n# Resource reference\n\n" +
-		"Both kinds are namespaced, in `cachetier.dev/v1alpha1`. References stay inside the namespace.")
-	fmt.Println("A duration is written as `500ms`, `30s` or `1h30m`, and a size as `256Mi`.")
+	fmt.Println(strings.ReplaceAll(introduction, `"`, "`"))
 	for _, path := range os.Args[1:] {
 		var definition apiextensionsv1.CustomResourceDefinition
 		text, err := os.ReadFile(path)
@@ -38,48 +47,47 @@ func main() {
 		root := definition.Spec.Versions[0].Schema.OpenAPIV3Schema
 		fmt.Printf("\n## %s\n\n%s\n\n| Field | Type | Meaning |\n| --- | --- | --- |\n",
 			definition.Spec.Names.Kind, root.Description)
-		rules := rulesOf("", *root)
 		for _, part := range []string{"spec", "status"} {
-			rules = append(rules, rulesOf(part, root.Properties[part])...)
-			rules = append(rules, printFields(part, root.Properties[part])...)
+			printFields(part, root.Properties[part])
 		}
-		fmt.Printf("\nRules across fields:\n\n%s\n", strings.Join(rules, "\n"))
+		for _, field := range alsoInATier {
+			notExpanded[field] = "as in a CacheTier"
+		}
 	}
 }
 
-func rulesOf(path string, s schema) (rules []string) {
-	if path != "" {
-		path = "`" + path + "`: "
-	}
-	for _, rule := range s.XValidations {
-		rules = append(rules, "- "+path+rule.Message)
-	}
-	return rules
-}
-
-// printFields returns the rules that concern more than one field.
-func printFields(parent string, object schema) (rules []string) {
+func printFields(parent string, object schema) {
 	for _, name := range slices.Sorted(maps.Keys(object.Properties)) {
 		path, field := parent+"."+name, object.Properties[name]
-		meaning := strings.ReplaceAll(field.Description, "\n", " ")
+		meaning := withoutName(name, strings.ReplaceAll(field.Description, "\n", " "))
 		if field.Default != nil && field.Type != "object" {
 			meaning += fmt.Sprintf(" The default is `%s`.", strings.Trim(string(field.Default.Raw), `"`))
 		}
 		if slices.Contains(object.Required, name) && strings.HasPrefix(path, "spec") {
 			meaning += " Required."
 		}
-		fmt.Printf("| `%s` | %s | %s |\n", path, cmp.Or(notExpanded[path], typeOf(field)), meaning)
-		if notExpanded[path] != "" {
-			continue
-		}
+		known := cmp.Or(notExpanded[path], references[strings.Join(slices.Sorted(maps.Keys(field.Properties)), " ")])
+		fmt.Printf("| `%s` | %s | %s |\n", path, cmp.Or(known, typeOf(field)), meaning)
 		if field.Items != nil {
 			path, field = path+"[]", *field.Items.Schema
 		}
-		if field.Type == "object" {
-			rules = append(append(rules, rulesOf(path, field)...), printFields(path, field)...)
+		if known == "" && field.Type == "object" {
+			printFields(path, field)
 		}
 	}
-	return rules
+}
+
+// references are the types that the introduction explains, by their fields.
+var references = map[string]string{"name": "reference", "key name": "key reference"}
+
+// withoutName drops the start of a Go comment such as "MaxSize is the bound", since the row has the name already.
+func withoutName(name, meaning string) string {
+	words := strings.SplitN(meaning, " ", 4)
+	if len(words) < 4 || !strings.EqualFold(words[0], name) || words[1] != "is" && words[1] != "are" ||
+		!slices.Contains([]string{"a", "an", "the", "how", "where", "what"}, words[2]) {
+		return meaning
+	}
+	return strings.ToUpper(words[2][:1]) + words[2][1:] + " " + words[3]
 }
 
 func typeOf(s schema) string {

@@ -34,9 +34,9 @@ type copies struct {
 // mayTry is true at once for another master.
 func (c *copies) mayTry(epoch uint64) bool { return epoch != c.epoch || time.Now().After(c.retry) }
 
-// checkCopies stops a replica that has been sent too many.
-func (m *member) checkCopies(ctx context.Context, v view) {
-	c, peer := &m.copies, m.config.Connect(m.config.Hosts[m.peer()], plan.RedisTLSPort, sentinel.User)
+// checkCopies stops a replica that the master at a host has sent too many.
+func (m *supervisor) checkCopies(ctx context.Context, host string, epoch uint64) {
+	c, peer := &m.copies, m.config.Connect(host, plan.RedisTLSPort, sentinel.User)
 	defer func() { _ = peer.Close() }()
 	master, err := infoOf(ctx, peer)
 	if err != nil {
@@ -53,8 +53,8 @@ func (m *member) checkCopies(ctx context.Context, v view) {
 	c.failure = fmt.Sprintf("%s dropped each copy that %s sent it; it may be too old for their format, "+
 		"or writes may come faster than it can follow", own.Identity().Program(), master.Identity().Program())
 	c.pause = min(max(2*c.pause, firstPause), longestPause)
-	c.masterRun, c.epoch, c.retry = "", v.epoch, time.Now().Add(c.pause)
-	m.stopServer(c.failure)
+	c.masterRun, c.epoch, c.retry = "", epoch, time.Now().Add(c.pause)
+	m.stopRedis(c.failure)
 }
 
 func infoOf(ctx context.Context, server *redis.Client) (redisnode.Info, error) {

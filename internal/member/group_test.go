@@ -34,17 +34,20 @@ var (
 
 // TestMain is a member when it is given a member's arguments, so that a test can kill or freeze one.
 func TestMain(m *testing.M) {
-	if len(os.Args) != 6 || os.Args[1] != "member" {
+	if len(os.Args) < 6 || os.Args[1] != "member" {
 		os.Exit(m.Run())
 	}
 	running, _ := signal.NotifyContext(ctx, syscall.SIGTERM)
 	index, _ := strconv.Atoi(os.Args[2])
-	err := member.Run(running, member.Options{
+	run, options := member.Run, member.Options{
 		Index: index, Bind: os.Args[3], ConfigDir: os.Args[4], WorkDir: os.Args[5], MaxBytes: 64 << 20,
 		Args: []string{"--loglevel", "warning"}, Attributes: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL},
 		Log: slog.New(slog.NewTextHandler(os.Stderr, nil)),
-	})
-	if err != nil {
+	}
+	if len(os.Args) > 6 {
+		run, options.PodIP, options.Seed = member.RunInCluster, options.Bind, os.Args[6]
+	}
+	if err := run(running, options); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
@@ -58,6 +61,10 @@ type group struct {
 	members [sentinel.Members]*testenv.Process
 }
 
+func newHost() string {
+	return fmt.Sprintf("127.%d.%d.%d", 1+os.Getpid()/256%200, os.Getpid()%256, 1+hosts.Add(1)%250)
+}
+
 func newGroup(t *testing.T) *group {
 	certificate := testenv.NewCertificate(t, "redis")
 	g := &group{T: t, dir: t.TempDir(), Config: sentinel.Config{
@@ -65,7 +72,7 @@ func newGroup(t *testing.T) *group {
 		Current: `a "first" one`, Plain: true, MaxBytes: 64 << 20,
 	}}
 	for i := range g.Hosts {
-		g.Hosts[i] = fmt.Sprintf("127.%d.%d.%d", 1+os.Getpid()/256%200, os.Getpid()%256, 1+hosts.Add(1)%250)
+		g.Hosts[i] = newHost()
 	}
 	g.write(sentinel.CertFile, certificate.Cert)
 	g.write(sentinel.KeyFile, certificate.Key)
@@ -118,10 +125,12 @@ func (g *group) kill(members ...int) {
 	}
 }
 
-func (g *group) status(i int) sentinel.Status {
+func (g *group) status(i int) sentinel.Status { return g.statusAt(g.Hosts[i]) }
+
+func (g *group) statusAt(host string) sentinel.Status {
 	asking, cancel := context.WithTimeout(ctx, sentinel.CallTimeout)
 	defer cancel()
-	status, _ := sentinel.StatusOf(asking, g.Group.Name, g.Hosts[i])
+	status, _ := sentinel.StatusOf(asking, g.Group.Name, host)
 	return status
 }
 
@@ -130,9 +139,11 @@ func (g *group) await(i int, role sentinel.Role) {
 	testenv.Eventually(g, fmt.Sprint("member ", i, " to be ", role), func() bool { return g.status(i).Role == role })
 }
 
-func (g *group) client(i int, password string) *redis.Client {
+func (g *group) client(i int, password string) *redis.Client { return g.clientAt(g.Hosts[i], password) }
+
+func (g *group) clientAt(host, password string) *redis.Client {
 	client := redis.NewClient(&redis.Options{
-		Addr: plan.Address(g.Hosts[i], plan.RESPPort), Password: password,
+		Addr: plan.Address(host, plan.RESPPort), Password: password,
 		MaxRetries: -1, DialerRetries: 1, PipelinePoolSize: -1,
 	})
 	g.Cleanup(func() { _ = client.Close() })

@@ -1,5 +1,7 @@
-// Package member is one pod of a managed Redis in mode Sentinel. It runs a Sentinel and, in two of the
-// three pods, a Redis. The Sentinels choose the master. A member adds what they leave to others:
+// Package member is one pod of a managed Redis in mode Sentinel or Cluster. [RunInCluster] describes the latter.
+// In mode Sentinel it runs a Sentinel and, in two of the three pods, a Redis. The Sentinels elect a master after
+// a failure. A member names the first one, and the successor of one that stops, with a forged hello message.
+// Unlike the cache pods' watchers, which only notice who is master, it decides who may be:
 //
 //   - Redis takes clients only while most Sentinels name it and have heard from it lately. So a master
 //     that is cut off has closed before they can replace it.
@@ -12,16 +14,10 @@ package member
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"net/http"
-	"os"
-	"path/filepath"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -42,6 +38,9 @@ type Options struct {
 	ConfigDir, WorkDir string
 	// Bind is the one address to listen on. With none, it is all.
 	Bind string
+	// PodIP is where the nodes and clients of a Cluster reach this member. Seed is where it finds
+	// the others, if not at the Cluster's Service.
+	PodIP, Seed string
 	// MaxBytes is what this pod has memory for.
 	MaxBytes int64
 	// Args are further arguments for Redis.
@@ -51,40 +50,29 @@ type Options struct {
 }
 
 type member struct {
-	Options
-	config    sentinel.Config
+	supervisor
 	sentinels *sentinels
 	sentinel  *process
-	// server is nil while Redis does not run.
-	server *server
 	// claimed is the epoch that this member last announced for itself, and claimedAt is when.
 	claimed   uint64
 	claimedAt time.Time
 	// peerSilentSince is when the peer was first found silent by a master that has to start empty.
 	peerSilentSince time.Time
-	copies          copies
-	status          atomic.Pointer[sentinel.Status]
 }
 
 // Run returns once ctx has ended and any handover is done, or with what only a new start can mend.
 func Run(ctx context.Context, options Options) (err error) {
-	m := &member{Options: options}
+	m := &member{supervisor: supervisor{Options: options}}
 	if m.Index < 0 || m.Index >= sentinel.Members {
 		return fmt.Errorf("a member's index is 0 to %d, not %d", sentinel.Members-1, m.Index)
 	}
-	if m.config, err = m.readConfig(); err != nil {
-		return err
-	}
-	m.status.Store(&sentinel.Status{Name: m.config.Name, Role: sentinel.Stopped})
-	listener, err := net.Listen("tcp", plan.Address(m.Bind, plan.MetricsPort))
+	var background sync.WaitGroup
+	defer background.Wait()
+	end, err := m.begin(&background)
 	if err != nil {
 		return err
 	}
-	var background sync.WaitGroup
-	defer background.Wait()
-	web := &http.Server{Handler: m.routes(), ReadHeaderTimeout: 5 * time.Second}
-	defer func() { _ = web.Close() }()
-	background.Go(func() { _ = web.Serve(listener) })
+	defer end()
 
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
@@ -113,25 +101,6 @@ func (m *member) step(ctx context.Context) error {
 	return err
 }
 
-func (m *member) readConfig() (config sentinel.Config, err error) {
-	text, err := os.ReadFile(filepath.Join(m.ConfigDir, sentinel.ConfigFile))
-	if err == nil {
-		err = json.Unmarshal(text, &config)
-	}
-	return config, err
-}
-
-// reload keeps the settings that it has, if the file cannot be read.
-func (m *member) reload() error {
-	if config, err := m.readConfig(); err == nil {
-		if config.Group != m.config.Group {
-			return errors.New("the group's addresses or login have changed, which takes a new start")
-		}
-		m.config = config
-	}
-	return nil
-}
-
 func (m *member) publishStatus() {
 	v := m.sentinels.view()
 	status := sentinel.Status{Name: m.config.Name, Role: sentinel.Stopped, Epoch: v.epoch, Config: m.config.Digest()}
@@ -144,19 +113,6 @@ func (m *member) publishStatus() {
 	if before := m.status.Swap(&status); before.Role != status.Role {
 		m.Log.Info("Redis has a new role", "role", status.Role, "epoch", status.Epoch)
 	}
-}
-
-func (m *member) routes() http.Handler {
-	routes := http.NewServeMux()
-	routes.HandleFunc("GET "+sentinel.StatusPath, func(w http.ResponseWriter, _ *http.Request) {
-		_ = json.NewEncoder(w).Encode(m.status.Load())
-	})
-	routes.HandleFunc("GET "+sentinel.ReadyPath, func(w http.ResponseWriter, _ *http.Request) {
-		if !m.status.Load().Ready {
-			w.WriteHeader(http.StatusServiceUnavailable)
-		}
-	})
-	return routes
 }
 
 // peer is the other member with a Redis.

@@ -18,10 +18,10 @@ type process struct {
 	ended   chan struct{}
 }
 
-func (m *member) local() string { return cmp.Or(m.Bind, "127.0.0.1") }
+func (m *supervisor) local() string { return cmp.Or(m.Bind, "127.0.0.1") }
 
 // start gives the process an empty folder, so that it finds nothing of an earlier one to load.
-func (m *member) start(name string, port int, settings string, args ...string) (*process, error) {
+func (m *supervisor) start(name string, port int, settings string, args ...string) (*process, error) {
 	dir := filepath.Join(m.WorkDir, name)
 	if err := cmp.Or(os.RemoveAll(dir), os.Mkdir(dir, 0o700)); err != nil {
 		return nil, err

@@ -128,7 +128,7 @@ func (m *member) asReplica(ctx context.Context, v view) error {
 	case v.downFor > abandonedAfter:
 		m.claim(ctx, v)
 	case !s.isLinked() && !s.hasEntries && v.downFor == 0:
-		m.checkCopies(ctx, v)
+		m.checkCopies(ctx, m.config.Hosts[m.peer()], v.epoch)
 	}
 	return nil
 }

@@ -29,32 +29,43 @@ type server struct {
 }
 
 func (m *member) startServer(master int) error {
-	g := m.config.Group
 	// Priority 0 keeps the Sentinels from promoting a replica that has copied nothing yet.
-	settings := fmt.Sprintf("user default off resetpass ~* &* +@all\nuser %[1]s on >%[2]s ~* &* +@all\n"+
-		"masteruser %[1]s\nmasterauth %[2]s\nreplica-announce-ip %[3]s\nreplica-priority 0\n"+
+	settings := fmt.Sprintf("masteruser %s\nreplica-announce-ip %s\nreplica-priority 0\n",
+		sentinel.User, m.config.Hosts[m.Index])
+	if master != m.Index {
+		settings += fmt.Sprintf("replicaof %s %d\n", m.config.Hosts[master], plan.RedisTLSPort)
+	}
+	return m.startRedis(settings)
+}
+
+func (m *member) stopServer(why string) {
+	if m.server != nil {
+		m.stopRedis(why)
+		m.publishStatus()
+	}
+}
+
+// startRedis starts it closed and empty, with the settings of its mode.
+func (m *supervisor) startRedis(ofMode string) error {
+	g := m.config.Group
+	settings := fmt.Sprintf("user default off resetpass ~* &* +@all\nuser %[1]s on >%[2]s ~* &* +@all\nmasterauth %[2]s\n"+
 		"repl-diskless-sync yes\nrepl-diskless-sync-delay 0\nrepl-diskless-load on-empty-db\nrdb-del-sync-files yes\n"+
 		// Without a backlog, a master changes its replication ID, and so voids its entries, at its next replica.
-		"repl-backlog-ttl 0\nrepl-backlog-size %[4]d\nclient-output-buffer-limit replica %[5]d 0 0\n%[6]s",
-		sentinel.User, g.Password, g.Hosts[m.Index], max(m.MaxBytes/64, 1<<20), sentinel.ReplicaBuffer(m.MaxBytes),
-		plan.CacheSettings)
-	if master != m.Index {
-		settings += fmt.Sprintf("replicaof %s %d\n", g.Hosts[master], plan.RedisTLSPort)
-	}
-	p, err := m.start("redis", plan.RedisTLSPort, settings, m.Args...)
+		"repl-backlog-ttl 0\nrepl-backlog-size %[3]d\nclient-output-buffer-limit replica %[4]d 0 0\n",
+		sentinel.User, g.Password, max(m.MaxBytes/64, 1<<20), sentinel.ReplicaBuffer(m.MaxBytes))
+	p, err := m.start("redis", plan.RedisTLSPort, settings+plan.CacheSettings+ofMode, m.Args...)
 	if err == nil {
 		m.server = &server{process: p, client: g.Connect(m.local(), plan.RedisTLSPort, sentinel.User), answered: p.started}
 	}
 	return err
 }
 
-func (m *member) stopServer(why string) {
+func (m *supervisor) stopRedis(why string) {
 	if m.server != nil {
 		m.Log.Info("stopping Redis", "reason", why)
 		m.server.kill()
 		_ = m.server.client.Close()
 		m.server = nil
-		m.publishStatus()
 	}
 }
 

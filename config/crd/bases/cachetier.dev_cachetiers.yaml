@@ -600,8 +600,9 @@ spec:
                             anyOf:
                             - type: integer
                             - type: string
-                            description: MaxSize is Redis's maxmemory. The default
-                              is 256Mi, or 32Mi where it serves only a channel.
+                            description: |-
+                              MaxSize is Redis's maxmemory, in a Cluster that of each shard. The default is 256Mi, or 32Mi where it serves
+                              only a channel.
                             maxLength: 20
                             pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                             x-kubernetes-int-or-string: true
@@ -613,12 +614,13 @@ spec:
                                 && isQuantity(self) && [quantity(self)].all(q, q.compareTo(quantity(''4Mi''))
                                 >= 0 && q.compareTo(quantity(''1Ti'')) <= 0)'
                           mode:
-                            description: Mode Standalone, the default, is one pod.
-                              Sentinel is three on different nodes, and survives the
-                              loss of one.
+                            description: |-
+                              Mode Standalone, the default, is one pod. Sentinel is three on different nodes, and survives the loss of one.
+                              Cluster divides the keys among shards, each of which is a master and a replica on different nodes.
                             enum:
                             - Standalone
                             - Sentinel
+                            - Cluster
                             type: string
                           podTemplate:
                             description: |-
@@ -626,15 +628,33 @@ spec:
                               has the tier's nodeSelector, tolerations and imagePullSecrets, unless this sets them.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
+                          shards:
+                            description: |-
+                              Shards is how many a Cluster has. The default is 3, the fewest that can vote on a failover. A change needs
+                              Redis 8.4 or Valkey 9.
+                            format: int32
+                            maximum: 64
+                            minimum: 3
+                            type: integer
                           tls:
                             description: TLS, even if empty, turns TLS on, with a
                               certificate that the operator makes.
                             type: object
                         type: object
+                        x-kubernetes-validations:
+                        - fieldPath: .shards
+                          message: shards is only for mode Cluster
+                          rule: '!has(self.shards) || has(self.mode) && self.mode
+                            == ''Cluster'''
                     type: object
                     x-kubernetes-validations:
                     - message: set managed or external, not both
                       rule: '!(has(self.managed) && has(self.external))'
+                    - fieldPath: .managed.mode
+                      message: a channel has no keys to divide among shards; use mode
+                        Sentinel
+                      rule: '!has(self.managed) || !has(self.managed.mode) || self.managed.mode
+                        != ''Cluster'''
                 type: object
                 x-kubernetes-validations:
                 - fieldPath: .channelRef
@@ -909,8 +929,9 @@ spec:
                               anyOf:
                               - type: integer
                               - type: string
-                              description: MaxSize is Redis's maxmemory. The default
-                                is 256Mi, or 32Mi where it serves only a channel.
+                              description: |-
+                                MaxSize is Redis's maxmemory, in a Cluster that of each shard. The default is 256Mi, or 32Mi where it serves
+                                only a channel.
                               maxLength: 20
                               pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                               x-kubernetes-int-or-string: true
@@ -922,12 +943,13 @@ spec:
                                   && isQuantity(self) && [quantity(self)].all(q, q.compareTo(quantity(''4Mi''))
                                   >= 0 && q.compareTo(quantity(''1Ti'')) <= 0)'
                             mode:
-                              description: Mode Standalone, the default, is one pod.
-                                Sentinel is three on different nodes, and survives
-                                the loss of one.
+                              description: |-
+                                Mode Standalone, the default, is one pod. Sentinel is three on different nodes, and survives the loss of one.
+                                Cluster divides the keys among shards, each of which is a master and a replica on different nodes.
                               enum:
                               - Standalone
                               - Sentinel
+                              - Cluster
                               type: string
                             podTemplate:
                               description: |-
@@ -935,11 +957,24 @@ spec:
                                 has the tier's nodeSelector, tolerations and imagePullSecrets, unless this sets them.
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
+                            shards:
+                              description: |-
+                                Shards is how many a Cluster has. The default is 3, the fewest that can vote on a failover. A change needs
+                                Redis 8.4 or Valkey 9.
+                              format: int32
+                              maximum: 64
+                              minimum: 3
+                              type: integer
                             tls:
                               description: TLS, even if empty, turns TLS on, with
                                 a certificate that the operator makes.
                               type: object
                           type: object
+                          x-kubernetes-validations:
+                          - fieldPath: .shards
+                            message: shards is only for mode Cluster
+                            rule: '!has(self.shards) || has(self.mode) && self.mode
+                              == ''Cluster'''
                         onFailure:
                           default: Bypass
                           description: 'OnFailure is what reads do while Redis fails:
@@ -1743,8 +1778,9 @@ spec:
                         anyOf:
                         - type: integer
                         - type: string
-                        description: MaxSize is Redis's maxmemory. The default is
-                          256Mi, or 32Mi where it serves only a channel.
+                        description: |-
+                          MaxSize is Redis's maxmemory, in a Cluster that of each shard. The default is 256Mi, or 32Mi where it serves
+                          only a channel.
                         maxLength: 20
                         pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                         x-kubernetes-int-or-string: true
@@ -1756,11 +1792,13 @@ spec:
                             && isQuantity(self) && [quantity(self)].all(q, q.compareTo(quantity(''4Mi''))
                             >= 0 && q.compareTo(quantity(''1Ti'')) <= 0)'
                       mode:
-                        description: Mode Standalone, the default, is one pod. Sentinel
-                          is three on different nodes, and survives the loss of one.
+                        description: |-
+                          Mode Standalone, the default, is one pod. Sentinel is three on different nodes, and survives the loss of one.
+                          Cluster divides the keys among shards, each of which is a master and a replica on different nodes.
                         enum:
                         - Standalone
                         - Sentinel
+                        - Cluster
                         type: string
                       podTemplate:
                         description: |-
@@ -1768,11 +1806,23 @@ spec:
                           has the tier's nodeSelector, tolerations and imagePullSecrets, unless this sets them.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
+                      shards:
+                        description: |-
+                          Shards is how many a Cluster has. The default is 3, the fewest that can vote on a failover. A change needs
+                          Redis 8.4 or Valkey 9.
+                        format: int32
+                        maximum: 64
+                        minimum: 3
+                        type: integer
                       tls:
                         description: TLS, even if empty, turns TLS on, with a certificate
                           that the operator makes.
                         type: object
                     type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .shards
+                      message: shards is only for mode Cluster
+                      rule: '!has(self.shards) || has(self.mode) && self.mode == ''Cluster'''
                   onFailure:
                     default: Bypass
                     description: 'OnFailure is what reads do while Redis fails: go
@@ -2037,13 +2087,6 @@ spec:
                 || self.redis.compression in ['None', 'none']) && (!has(self.levels)
                 || self.levels.all(l, !has(l.redis) || !has(l.redis.compression) ||
                 l.redis.compression in ['None', 'none']))
-            - fieldPath: .keyspace
-              message: 'keyspace Native cannot use a Cluster: scripts and transactions
-                need all keys on one server'
-              rule: self.keyspace != 'Native' || (!has(self.redis) || !has(self.redis.external)
-                || self.redis.external.mode != 'Cluster') && (!has(self.levels) ||
-                self.levels.all(l, !has(l.redis) || !has(l.redis.external) || l.redis.external.mode
-                != 'Cluster'))
             - fieldPath: .invalidation.redis
               message: 'invalidation.redis is only for a tier whose levels are all
                 memory: any other has its channel on its Redis level'
@@ -2053,6 +2096,16 @@ spec:
               message: keys is only for a Composite in keyspace Native, where it chooses
                 what memory holds
               rule: '!has(self.keys) || self.keyspace == ''Native'' && has(self.levels)'
+            - message: a Native tier cannot change to or from a managed Redis in mode
+                Cluster, since its keys would be lost; make a new tier
+              rule: self.keyspace != 'Native' || (has(self.redis) && has(self.redis.managed)
+                && has(self.redis.managed.mode) && self.redis.managed.mode == 'Cluster'
+                || has(self.levels) && self.levels.exists(l, has(l.redis) && has(l.redis.managed)
+                && has(l.redis.managed.mode) && l.redis.managed.mode == 'Cluster'))
+                == (has(oldSelf.redis) && has(oldSelf.redis.managed) && has(oldSelf.redis.managed.mode)
+                && oldSelf.redis.managed.mode == 'Cluster' || has(oldSelf.levels)
+                && oldSelf.levels.exists(l, has(l.redis) && has(l.redis.managed) &&
+                has(l.redis.managed.mode) && l.redis.managed.mode == 'Cluster'))
           status:
             default:
               observedGeneration: -1
@@ -2107,6 +2160,73 @@ spec:
                 required:
                 - name
                 type: object
+              cluster:
+                description: Cluster has each managed Redis in mode Cluster that this
+                  resource runs.
+                items:
+                  description: ClusterStatus is a managed Redis in mode Cluster.
+                  properties:
+                    failoverPossible:
+                      description: FailoverPossible is true while replicas would take
+                        over within seconds, if any one node were lost now.
+                      type: boolean
+                    message:
+                      description: Message says why they would not.
+                      type: string
+                    migration:
+                      description: Migration is there while slots move to another
+                        number of shards.
+                      properties:
+                        slotsLeft:
+                          description: SlotsLeft is how many have still to move.
+                          format: int32
+                          type: integer
+                        toShards:
+                          description: ToShards is how many shards will have slots
+                            in the end.
+                          format: int32
+                          type: integer
+                      required:
+                      - slotsLeft
+                      - toShards
+                      type: object
+                    name:
+                      description: Name is that of its Service and Secret.
+                      type: string
+                    shards:
+                      description: Shards are those that have pods, in order.
+                      items:
+                        description: ShardStatus is one shard of a managed Cluster.
+                        properties:
+                          index:
+                            description: Index counts from 0.
+                            format: int32
+                            type: integer
+                          master:
+                            description: Master is the pod that takes the shard's
+                              writes, if any does.
+                            type: string
+                          replica:
+                            description: Replica is the pod that has a current copy,
+                              if any has.
+                            type: string
+                          slots:
+                            description: Slots is how many of the 16384 its master
+                              has.
+                            format: int32
+                            type: integer
+                        required:
+                        - index
+                        - slots
+                        type: object
+                      type: array
+                      x-kubernetes-list-type: atomic
+                  required:
+                  - failoverPossible
+                  - name
+                  type: object
+                type: array
+                x-kubernetes-list-type: atomic
               conditions:
                 description: Conditions are Ready, those that it is derived from,
                   and on a tier Degraded.

@@ -214,8 +214,9 @@ spec:
                         anyOf:
                         - type: integer
                         - type: string
-                        description: MaxSize is Redis's maxmemory. The default is
-                          256Mi, or 32Mi where it serves only a channel.
+                        description: |-
+                          MaxSize is Redis's maxmemory, in a Cluster that of each shard. The default is 256Mi, or 32Mi where it serves
+                          only a channel.
                         maxLength: 20
                         pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                         x-kubernetes-int-or-string: true
@@ -227,11 +228,13 @@ spec:
                             && isQuantity(self) && [quantity(self)].all(q, q.compareTo(quantity(''4Mi''))
                             >= 0 && q.compareTo(quantity(''1Ti'')) <= 0)'
                       mode:
-                        description: Mode Standalone, the default, is one pod. Sentinel
-                          is three on different nodes, and survives the loss of one.
+                        description: |-
+                          Mode Standalone, the default, is one pod. Sentinel is three on different nodes, and survives the loss of one.
+                          Cluster divides the keys among shards, each of which is a master and a replica on different nodes.
                         enum:
                         - Standalone
                         - Sentinel
+                        - Cluster
                         type: string
                       podTemplate:
                         description: |-
@@ -239,11 +242,23 @@ spec:
                           has the tier's nodeSelector, tolerations and imagePullSecrets, unless this sets them.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
+                      shards:
+                        description: |-
+                          Shards is how many a Cluster has. The default is 3, the fewest that can vote on a failover. A change needs
+                          Redis 8.4 or Valkey 9.
+                        format: int32
+                        maximum: 64
+                        minimum: 3
+                        type: integer
                       tls:
                         description: TLS, even if empty, turns TLS on, with a certificate
                           that the operator makes.
                         type: object
                     type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .shards
+                      message: shards is only for mode Cluster
+                      rule: '!has(self.shards) || has(self.mode) && self.mode == ''Cluster'''
                   tierRef:
                     description: TierRef uses the deepest Redis of a tier.
                     properties:
@@ -261,6 +276,11 @@ spec:
                 - message: set at most one of managed, external and tierRef
                   rule: '[has(self.managed), has(self.external), has(self.tierRef)].filter(set,
                     set).size() <= 1'
+                - fieldPath: .managed.mode
+                  message: a channel has no keys to divide among shards; use mode
+                    Sentinel
+                  rule: '!has(self.managed) || !has(self.managed.mode) || self.managed.mode
+                    != ''Cluster'''
             type: object
           status:
             default:
@@ -270,6 +290,73 @@ spec:
               channel:
                 description: Channel is the pub/sub name.
                 type: string
+              cluster:
+                description: Cluster has each managed Redis in mode Cluster that this
+                  resource runs.
+                items:
+                  description: ClusterStatus is a managed Redis in mode Cluster.
+                  properties:
+                    failoverPossible:
+                      description: FailoverPossible is true while replicas would take
+                        over within seconds, if any one node were lost now.
+                      type: boolean
+                    message:
+                      description: Message says why they would not.
+                      type: string
+                    migration:
+                      description: Migration is there while slots move to another
+                        number of shards.
+                      properties:
+                        slotsLeft:
+                          description: SlotsLeft is how many have still to move.
+                          format: int32
+                          type: integer
+                        toShards:
+                          description: ToShards is how many shards will have slots
+                            in the end.
+                          format: int32
+                          type: integer
+                      required:
+                      - slotsLeft
+                      - toShards
+                      type: object
+                    name:
+                      description: Name is that of its Service and Secret.
+                      type: string
+                    shards:
+                      description: Shards are those that have pods, in order.
+                      items:
+                        description: ShardStatus is one shard of a managed Cluster.
+                        properties:
+                          index:
+                            description: Index counts from 0.
+                            format: int32
+                            type: integer
+                          master:
+                            description: Master is the pod that takes the shard's
+                              writes, if any does.
+                            type: string
+                          replica:
+                            description: Replica is the pod that has a current copy,
+                              if any has.
+                            type: string
+                          slots:
+                            description: Slots is how many of the 16384 its master
+                              has.
+                            format: int32
+                            type: integer
+                        required:
+                        - index
+                        - slots
+                        type: object
+                      type: array
+                      x-kubernetes-list-type: atomic
+                  required:
+                  - failoverPossible
+                  - name
+                  type: object
+                type: array
+                x-kubernetes-list-type: atomic
               conditions:
                 description: Conditions are Ready, those that it is derived from,
                   and on a tier Degraded.

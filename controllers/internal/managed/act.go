@@ -185,3 +185,35 @@ func (x AwaitRoute) do(a *actor) error {
 	redisadmin.AwaitRoute(a.Ctx, x.Address)
 	return nil
 }
+
+func (x Meet) do(a *actor) error {
+	return a.with(x.Pod, func(s *redisadmin.Server) error { return s.Meet(a.Ctx, x.Hosts) })
+}
+
+func (x Forget) do(a *actor) error {
+	return a.with(x.Pod, func(s *redisadmin.Server) error { return s.Forget(a.Ctx, x.ID) })
+}
+
+func (x Claim) do(a *actor) error {
+	return a.with(x.Pod, func(s *redisadmin.Server) error { return s.Claim(a.Ctx, x.Slots, x.Lost) })
+}
+
+func (x CopyFunctions) do(a *actor) error {
+	return a.with(x.Source, func(source *redisadmin.Server) error {
+		return a.with(x.Pod, func(s *redisadmin.Server) error { return s.CopyFunctions(a.Ctx, source) })
+	})
+}
+
+func (x Import) do(a *actor) error {
+	return a.with(x.Source, func(source *redisadmin.Server) error {
+		return a.with(x.Pod, func(s *redisadmin.Server) error { return s.Import(a.Ctx, source, x.Slots) })
+	})
+}
+
+func (x CancelImport) do(a *actor) error {
+	return a.with(x.Pod, func(s *redisadmin.Server) error { return s.CancelImport(a.Ctx) })
+}
+
+func (x FailOver) do(a *actor) error {
+	return a.with(x.Pod, func(s *redisadmin.Server) error { return s.FailOver(a.Ctx, x.MasterIsLost) })
+}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/cachetier/cachetier/controllers/internal/finding"
 	"github.com/cachetier/cachetier/controllers/internal/objects"
+	"github.com/cachetier/cachetier/internal/tier/rediscluster"
 	"github.com/cachetier/cachetier/internal/tier/sentinel"
 )
 
@@ -84,6 +85,40 @@ type (
 	}
 	// AwaitRoute gives the nodes a moment to lead a Service's address to a closed server.
 	AwaitRoute struct{ Address string }
+)
+
+// What is asked of a node of a Cluster. It fails in the same way.
+type (
+	// Meet introduces a node to those at some addresses.
+	Meet struct {
+		Pod   *Pod
+		Hosts []string
+	}
+	// Forget has a node drop another.
+	Forget struct {
+		Pod *Pod
+		ID  string
+	}
+	// Claim gives a master slots that no node serves, in place of the lost nodes that had them.
+	Claim struct {
+		Pod   *Pod
+		Slots rediscluster.Slots
+		Lost  []string
+	}
+	// CopyFunctions gives a master the libraries of another.
+	CopyFunctions struct{ Pod, Source *Pod }
+	// Import begins to move slots between masters.
+	Import struct {
+		Pod, Source *Pod
+		Slots       rediscluster.Slots
+	}
+	// CancelImport leaves the slots with their source.
+	CancelImport struct{ Pod *Pod }
+	// FailOver makes a replica the master. Unless that is lost, it first gets every write.
+	FailOver struct {
+		Pod          *Pod
+		MasterIsLost bool
+	}
 )
 
 func annotate(pod *Pod, name, value string) Annotate {

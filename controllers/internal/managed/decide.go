@@ -59,7 +59,7 @@ func removeAllBut(v *view, d *Decision, needed ...server) bool {
 		}
 	}
 	removesSet := len(step) > 0
-	if g := v.group(); !removesSet && !isNeeded(g) && len(g.parts()) > 0 {
+	if g := v.group(); !removesSet && !isNeeded(g) && !v.IsManagedCluster() && len(g.parts()) > 0 {
 		d.report(Removing, finding.Waiting("waiting for the earlier Redis pods to end"))
 		if v.allGone(g.pods()) { // they need their Services to end promptly
 			step = removal(g.parts())
@@ -142,6 +142,10 @@ func conclude(v *view, d *Decision, holder server) {
 	}
 	if g := v.group(); v.HasMembers() || len(g.sets()) > 0 {
 		d.Sentinel = new(g.status())
+		d.againIn(groupInterval)
+	}
+	if c, isCluster := holder.(*cluster); isCluster {
+		d.Cluster = new(c.status())
 		d.againIn(groupInterval)
 	}
 	if _, isStandalone := holder.(standalone); isStandalone && holder.master() != nil {

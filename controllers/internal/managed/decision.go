@@ -27,6 +27,7 @@ const (
 	Restoring  Phase = "Restoring"
 	Replacing  Phase = "Replacing"
 	Rolling    Phase = "Rolling"
+	Resharding Phase = "Resharding"
 	Removing   Phase = "Removing"
 	Stopped    Phase = "Stopped"
 	Unknown    Phase = "Unknown"
@@ -53,6 +54,8 @@ type Decision struct {
 	Finding finding.Finding
 	// Sentinel is nil for a server that has no members and wants none.
 	Sentinel *v1alpha1.SentinelStatus
+	// Cluster is nil in any other mode.
+	Cluster *v1alpha1.ClusterStatus
 	// Again is how soon to decide again even if no object changes, or zero.
 	Again time.Duration
 	// AtRest is set if nothing that a Redis could say would change the decision.

@@ -28,7 +28,7 @@ type group struct {
 func (v *view) group() group {
 	g := group{view: v}
 	for i, name := range v.memberNames {
-		g.members[i] = member{name: name, set: v.Sets[name], pod: v.running(name)}
+		g.members[i] = member{index: i, name: name, set: v.Sets[name], pod: v.running(name)}
 	}
 	return g
 }

@@ -25,19 +25,9 @@ const (
 // configure keeps all of a group but its sets, and returns the config that its members are to have.
 // That lacks a host until each member's Service has been given an address.
 func configure(g group, d *Decision, isStandby bool) sentinel.Config {
-	config := sentinel.Config{
-		Group: groupOf(g), Current: g.login.Password,
-		Plain: g.listeners().Plain, MaxBytes: g.Managed.MaxBytes, Standby: isStandby,
-	}
-	if g.wantedPassword() != config.Current {
-		config.Next = g.wantedPassword()
-	}
-	if g.mounted.Current != config.Current && g.mounted.Current != "" {
-		config.Previous, config.PreviousUntil = g.mounted.Current, g.Now.Add(passwordOverlap).UTC()
-	} else if g.Now.Before(g.mounted.PreviousUntil) {
-		config.Previous, config.PreviousUntil = g.mounted.Previous, g.mounted.PreviousUntil
-	}
-	refreshMembers(g, d, config)
+	config := g.memberConfig(groupOf(g), g.listeners())
+	config.Standby = isStandby
+	refreshMembers(g.view, d, g.members[:], config)
 	for i, host := range config.Hosts {
 		keepMemberService(g, d, i, host)
 	}
@@ -47,11 +37,31 @@ func configure(g group, d *Decision, isStandby bool) sentinel.Config {
 	return config
 }
 
+// memberConfig has the passwords that are in use, or about to be.
+func (v *view) memberConfig(fixed sentinel.Group, listeners objects.Listeners) sentinel.Config {
+	config := sentinel.Config{
+		Group: fixed, Current: v.login.Password, Plain: listeners.Plain, MaxBytes: v.Managed.MaxBytes,
+	}
+	if v.wantedPassword() != config.Current {
+		config.Next = v.wantedPassword()
+	}
+	if v.mounted.Current != config.Current && v.mounted.Current != "" {
+		config.Previous, config.PreviousUntil = v.mounted.Current, v.Now.Add(passwordOverlap).UTC()
+	} else if v.Now.Before(v.mounted.PreviousUntil) {
+		config.Previous, config.PreviousUntil = v.mounted.Previous, v.mounted.PreviousUntil
+	}
+	return config
+}
+
+func (v *view) membersLogin() sentinel.Group {
+	return sentinel.Group{
+		Name: v.ID, Password: v.login.Members, Cert: v.login.Cert, ServerName: plan.Host(v.Namespace, v.ID),
+	}
+}
+
 // groupOf keeps the addresses of members that may have entries, since all of them restart when one changes.
 func groupOf(g group) sentinel.Group {
-	fixed := sentinel.Group{
-		Name: g.ID, Password: g.login.Members, Cert: g.login.Cert, ServerName: plan.Host(g.Namespace, g.ID),
-	}
+	fixed := g.membersLogin()
 	for i, m := range g.members {
 		if g.mayHaveEntries() || g.members[0].pod.hasRecord() {
 			fixed.Hosts[i] = g.mounted.Hosts[i]
@@ -84,10 +94,10 @@ func keepMemberService(g group, d *Decision, member int, host string) {
 		append(step, Send{service})...)
 }
 
-func refreshMembers(g group, d *Decision, config sentinel.Config) {
+func refreshMembers(v *view, d *Decision, members []member, config sentinel.Config) {
 	var step []Action
-	digest, stamp := config.Digest(), g.Now.Truncate(refreshInterval).UTC().Format(time.RFC3339)
-	for _, m := range g.members {
+	digest, stamp := config.Digest(), v.Now.Truncate(refreshInterval).UTC().Format(time.RFC3339)
+	for _, m := range members {
 		if !m.lacks(digest) {
 			continue
 		}

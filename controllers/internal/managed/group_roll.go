@@ -24,19 +24,27 @@ func keepMembers(g group, d *Decision, config sentinel.Config) {
 	for i, m := range g.members {
 		switch {
 		case m.set == nil && config.Standby && hasStray:
-		case m.set == nil || i == next || g.isCurrent(i, m.set.Template.Annotations, &m.set.Template.Spec):
+		case m.set == nil || i == next || g.hasCurrentSet(m):
 			d.keep(withAddress(g.wantedMembers[i], config.Hosts[i]))
 		default:
 			d.keep(withAddress(m.set.unchanged(), config.Hosts[i]))
 		}
 	}
 	if next >= 0 {
-		replace(g, d, next)
+		var master *Pod
+		if next < plan.MemberServers && g.serving() >= 0 {
+			master = g.master()
+		}
+		replace(g.view, d, g.members[next], master)
 	}
-	// If a pod on a lost node still runs, it has closed itself, and no Service leads to it.
-	for _, pod := range g.pods() {
-		if g.isOverdue(pod.Pod) {
-			d.take(toChange("replace the lost pod of", g.ID), Restart{Pod: pod, AtOnce: true})
+	replaceLostPods(g.view, d, g.pods())
+}
+
+// replaceLostPods is for members. If a pod on a lost node still runs, it has closed itself, and no Service leads to it.
+func replaceLostPods(v *view, d *Decision, pods []*Pod) {
+	for _, pod := range pods {
+		if v.isOverdue(pod.Pod) {
+			d.take(toChange("replace the lost pod of", v.ID), Restart{Pod: pod, AtOnce: true})
 		}
 	}
 }
@@ -47,34 +55,44 @@ func (v *view) isCurrent(member int, annotations map[string]string, pod *corev1.
 		v.Platform.IsCurrentMember(v.Namespace, v.Server, member, annotations, pod)
 }
 
-func outdatedPod(g group, member int) *Pod {
-	for _, pod := range g.Pods[g.members[member].name] {
-		if pod.DeletionTimestamp == nil && !g.isCurrent(member, pod.Annotations, &pod.Spec) {
+func (v *view) hasCurrentSet(m member) bool {
+	return v.isCurrent(m.index, m.set.Template.Annotations, &m.set.Template.Spec)
+}
+
+func (v *view) outdatedPod(m member) *Pod {
+	for _, pod := range v.Pods[m.name] {
+		if pod.DeletionTimestamp == nil && !v.isCurrent(m.index, pod.Annotations, &pod.Spec) {
 			return pod
 		}
 	}
 	return nil
 }
 
-func replace(g group, d *Decision, member int) {
-	set, pod, master := g.members[member].set, outdatedPod(g, member), g.master()
+func (v *view) isOutdated(m member) bool {
+	return m.set != nil && (!v.hasCurrentSet(m) || v.outdatedPod(m) != nil)
+}
+
+// replace takes the master that the member's next pod will copy, if any.
+func replace(v *view, d *Decision, m member, master *Pod) {
+	pod := v.outdatedPod(m)
 	// Until the set's controller has seen the template, it would make the same pod again.
-	if pod == nil || !set.IsSeen || !g.isCurrent(member, set.Template.Annotations, &set.Template.Spec) {
+	if pod == nil || !m.set.IsSeen || !v.hasCurrentSet(m) {
 		return
 	}
 	// The next pod of a replica that works costs the master a fork.
-	if member < plan.MemberServers && member != g.serving() && g.serving() >= 0 && master.Redis != nil &&
-		g.members[member].works(false) {
-		switch makeRoom(g.view, d, master) {
-		case resizing:
-			return
-		case cannotResize:
-			reportNoRoom(d, master, "delete the pod "+pod.Name+" while there are few writes")
-			return
-		case resized:
-		}
+	if master == nil || master == m.pod || master.Redis == nil || !m.works(false) ||
+		hasRoomToFork(v, d, master, "delete the pod "+pod.Name+" while there are few writes") {
+		d.take(toChange("replace", m.name), Restart{Pod: pod})
 	}
-	d.take(toChange("replace", set.GetName()), Restart{Pod: pod})
+}
+
+// hasRoomToFork makes that room in a member's pod, or else reports what a person can do.
+func hasRoomToFork(v *view, d *Decision, master *Pod, otherwise string) bool {
+	outcome := makeRoom(v, d, master)
+	if outcome == cannotResize {
+		reportNoRoom(d, master, otherwise)
+	}
+	return outcome == resized
 }
 
 // nextToReplace takes the member without a Redis first, and the master last. It is negative while none may go.
@@ -85,8 +103,7 @@ func nextToReplace(g group, d *Decision, config sentinel.Config) int {
 	}
 	var outdated, failing []int
 	for _, i := range order {
-		set := g.members[i].set
-		if set != nil && (!g.isCurrent(i, set.Template.Annotations, &set.Template.Spec) || outdatedPod(g, i) != nil) {
+		if g.isOutdated(g.members[i]) {
 			outdated = append(outdated, i)
 		}
 		if !g.members[i].works(config.Standby) {

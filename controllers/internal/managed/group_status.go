@@ -3,6 +3,7 @@ package managed
 import (
 	"cmp"
 	"fmt"
+	"slices"
 
 	"github.com/cachetier/cachetier/api/v1alpha1"
 	"github.com/cachetier/cachetier/controllers/internal/finding"
@@ -20,22 +21,8 @@ func (g group) podsFinding(d *Decision) finding.Finding {
 }
 
 func reportGroup(g group, d *Decision, config sentinel.Config) {
-	f, phase, status := g.podsFinding(d), Starting, g.status()
-	for _, m := range g.members {
-		switch answer := m.status(); {
-		case answer == nil && f.IsFine():
-			phase, f = Unknown, finding.Wrong(report.ReasonUnreachable, "the Redis pod %s-0 does not answer the operator; "+
-				"if its node is up, check the namespace's network policies", m.name)
-		case answer != nil && answer.CannotCopy != "":
-			phase, f = Stopped, finding.Wrong(reasonHandoverFailed,
-				"the Redis pod %s has stopped copying the master: %s", m.pod.Name, answer.CannotCopy)
-		case !m.works(false):
-			f = finding.Worst(f, finding.Waiting("waiting for the Redis pod %s-0", m.name))
-		}
-	}
-	if f.IsFine() && !g.isConfiguredWith(config) {
-		phase, f = Adjusting, finding.Waiting("waiting for the Redis pods to take their new settings")
-	}
+	phase, f := judgeMembers(g.members[:], g.podsFinding(d), config)
+	status := g.status()
 	switch {
 	case f.IsFine() && status.FailoverPossible:
 		phase, f.Message = Serving, "the master is "+status.Master+", and a failover is possible"
@@ -48,6 +35,27 @@ func reportGroup(g group, d *Decision, config sentinel.Config) {
 		d.againIn(refreshInterval)
 	}
 	d.report(phase, f)
+}
+
+// judgeMembers adds their own word to what Kubernetes says of their pods.
+func judgeMembers(members []member, f finding.Finding, config sentinel.Config) (Phase, finding.Finding) {
+	phase, digest := Starting, config.Digest()
+	for _, m := range members {
+		switch answer := m.status(); {
+		case answer == nil && f.IsFine():
+			phase, f = Unknown, finding.Wrong(report.ReasonUnreachable, "the Redis pod %s-0 does not answer the operator; "+
+				"if its node is up, check the namespace's network policies", m.name)
+		case answer != nil && answer.CannotCopy != "":
+			phase, f = Stopped, finding.Wrong(reasonHandoverFailed,
+				"the Redis pod %s has stopped copying the master: %s", m.pod.Name, answer.CannotCopy)
+		case !m.works(false):
+			f = finding.Worst(f, finding.Waiting("waiting for the Redis pod %s-0", m.name))
+		}
+	}
+	if f.IsFine() && slices.ContainsFunc(members, func(m member) bool { return m.lacks(digest) }) {
+		phase, f = Adjusting, finding.Waiting("waiting for the Redis pods to take their new settings")
+	}
+	return phase, f
 }
 
 func (g group) status() v1alpha1.SentinelStatus {

@@ -26,7 +26,7 @@ func (s *State) login(w Wanted) (login objects.RedisLogin) {
 	login.Members = ofGroup.Members
 	for _, known := range copies {
 		login.Password = cmp.Or(login.Password, known.Password)
-		if known != s.Fresh || w.HasMembers() {
+		if known != s.Fresh || w.runsMembers() {
 			login.Members = cmp.Or(login.Members, known.Members)
 		}
 		if login.Cert == "" && known.Cert != "" && known.Key != "" {
@@ -59,7 +59,8 @@ func changePassword(v *view, d *Decision, holder server) {
 		return
 	}
 	waiting := finding.Waiting("waiting for the Redis pods to accept the new password")
-	if g := v.group(); len(g.sets()) > 0 && !g.accepts(next.Password) {
+	c, isCluster := holder.(*cluster)
+	if g := v.group(); len(g.sets()) > 0 && !g.accepts(next.Password) || isCluster && !c.accepts(next.Password) {
 		d.report(Adjusting, waiting)
 		return
 	}

@@ -6,6 +6,7 @@
 package managed
 
 import (
+	"cmp"
 	"errors"
 	"net"
 	"slices"
@@ -30,6 +31,9 @@ type Wanted struct {
 	Platform  objects.Platform
 }
 
+// runsMembers is true of the modes in which our own program runs each Redis.
+func (w Wanted) runsMembers() bool { return w.HasMembers() || w.IsManagedCluster() }
+
 // Advance takes a server one step towards what is wanted, and has the scope woken for the next.
 func Advance(scope *kube.Scope, memory *Memory, wanted Wanted) (Decision, error) {
 	d, stepErr, err := advance(scope, memory, wanted)
@@ -46,7 +50,7 @@ func Advance(scope *kube.Scope, memory *Memory, wanted Wanted) (Decision, error)
 func advance(scope *kube.Scope, memory *Memory, wanted Wanted) (d Decision, stepErr, err error) {
 	o := observer{scope, wanted, memory.recall(wanted)}
 	var state State
-	if !wanted.HasMembers() { // a group is never at rest, since a failover need not change any object
+	if !wanted.runsMembers() { // those are never at rest, since a failover need not change any object
 		if state, err = o.glance(); err == nil {
 			d, err = Decide(state, wanted)
 		}
@@ -78,9 +82,12 @@ func Describe(scope *kube.Scope, wanted Wanted) (f finding.Finding, started time
 	if pod := serving.master(); pod != nil {
 		started = pod.container().State.Running.StartedAt.Time
 	}
-	if wanted.HasMembers() {
+	switch {
+	case wanted.IsManagedCluster():
+		f = v.cluster().podsFinding(d)
+	case wanted.HasMembers():
 		f = v.group().podsFinding(d)
-	} else {
+	default:
 		f = v.setFinding(d, serving.name, "Redis pod")
 	}
 	scope.AgainAt(time.Now().Add(d.Again))
@@ -126,7 +133,7 @@ func removeServer(scope *kube.Scope, id string) error {
 	o := observer{Scope: scope, Wanted: Wanted{Server: plan.Server{ID: id}}}
 	state, err := o.readObjects(scope.Live)
 	if err == nil {
-		err = o.readSecrets(&state, true)
+		err = cmp.Or(o.readSecrets(&state, true), o.readShardBudgets(&state))
 	}
 	for _, part := range state.objects() {
 		if err == nil {

@@ -9,9 +9,10 @@ import (
 
 // member has a nil set if that is gone, and a nil pod if none runs.
 type member struct {
-	name string
-	set  *Set
-	pod  *Pod
+	index int
+	name  string
+	set   *Set
+	pod   *Pod
 }
 
 // members says what the pods of a group are doing, by their own word, which is seconds ahead of their readiness.

@@ -40,6 +40,8 @@ type world struct {
 
 	users   users
 	history history
+	// shards is nil in any mode but Cluster.
+	shards *shards
 }
 
 type pod struct {
@@ -138,14 +140,21 @@ func (w *world) tick() {
 			p := &corev1.Pod{ObjectMeta: set.Spec.Template.ObjectMeta, Spec: set.Spec.Template.Spec}
 			p.Name, p.UID, p.CreationTimestamp = set.Name+"-0", types.UID(fmt.Sprint(w.unique())), metav1.NewTime(w.now)
 			p.Spec.NodeName = set.Name
+			if w.shards != nil {
+				p.Spec.NodeName = placeOf(objects.ClusterMemberOf(p.ObjectMeta))
+			}
 			w.pods[set.Name] = &pod{Pod: p, startsIn: 1 + w.random.IntN(2)}
 		}
 	}
 	for _, p := range w.eachPod() {
 		w.kubelet(p)
 	}
-	w.tickMembers()
-	w.tickServers()
+	if w.shards != nil {
+		w.shards.tick()
+	} else {
+		w.tickMembers()
+		w.tickServers()
+	}
 	w.users.tick()
 	w.write()
 }
@@ -188,6 +197,7 @@ func (w *world) state() managed.State {
 	s := managed.State{
 		Now: w.now, Sets: map[string]*managed.Set{}, Pods: map[string][]*managed.Pod{},
 		Services: map[string]*corev1.Service{}, Secrets: map[string]*corev1.Secret{}, Users: []managed.User{w.users.User},
+		ShardBudgets: map[string]*policyv1.PodDisruptionBudget{},
 	}
 	fresh := fmt.Sprint("fresh", w.now.Unix())
 	s.Fresh = objects.RedisLogin{Password: fresh, Members: fresh, Cert: fresh, Key: fresh}
@@ -202,7 +212,11 @@ func (w *world) state() managed.State {
 		case *corev1.Secret:
 			s.Secrets[object.Name] = object
 		case *policyv1.PodDisruptionBudget:
-			s.Budget = object
+			if object.Name == w.wanted.ID {
+				s.Budget = object
+			} else {
+				s.ShardBudgets[object.Name] = object
+			}
 		}
 	}
 	for set, p := range w.pods {

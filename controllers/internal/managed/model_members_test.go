@@ -29,9 +29,15 @@ func (w *world) mountedConfig() sentinel.Config {
 }
 
 func (w *world) startMember(p *pod) bool {
+	if imageOf(p) == absentImage {
+		return false
+	}
 	config := w.mountedConfig()
 	if config.Name != "" {
 		p.member = &member{config: config, digest: config.Digest(), status: sentinel.Status{Role: sentinel.Stopped}}
+	}
+	if config.Name != "" && w.shards != nil {
+		w.shards.start(p)
 	}
 	return config.Name != ""
 }
@@ -63,6 +69,9 @@ func (w *world) announceFirst() {
 
 // mayLeave has a master hand over first, and wait a while for a replica that is still copying.
 func (w *world) mayLeave(p *pod) bool {
+	if w.shards != nil {
+		return w.shards.mayLeave(p)
+	}
 	if p.member == nil || p.redis == nil || !p.member.isOpen {
 		return true
 	}

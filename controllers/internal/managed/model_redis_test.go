@@ -18,6 +18,7 @@ import (
 const (
 	// tooOldImage cannot load a copy from any other.
 	tooOldImage = "redis:old"
+	absentImage = "redis:absent"
 	copyTicks   = 2
 )
 
@@ -64,6 +65,9 @@ func (w *world) start(p *pod) bool {
 }
 
 func (w *world) stop(p *pod) {
+	if w.shards != nil {
+		w.shards.stop(p, false)
+	}
 	had := p.redis
 	p.redis = nil
 	if had != nil && had.exist {
@@ -137,6 +141,8 @@ func (w *world) ask(p *pod) *managed.Pod {
 	}
 	r := p.redis
 	switch {
+	case w.shards != nil:
+		w.shards.ask(p, asked)
 	case r == nil:
 	case p.member == nil && !slices.Contains(r.passwords, w.users.Password):
 		asked.Silence = redisadmin.ErrLocked
@@ -179,6 +185,11 @@ var errGone = errors.New("it is not the one that was observed")
 
 // do carries out an action as Act would.
 func (w *world) do(action managed.Action) (err error) {
+	if w.shards != nil {
+		if isOwn, err := w.shards.do(action); isOwn {
+			return err
+		}
+	}
 	podOf := func(observed *managed.Pod) *pod {
 		p := w.pods[observed.Labels[objects.RedisSetLabel]]
 		if p == nil || p.UID != observed.UID {

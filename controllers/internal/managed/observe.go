@@ -47,15 +47,20 @@ func (o observer) observe() (State, error) {
 	if err := cmp.Or(err, o.readSecrets(&s, true), o.readUsers(&s)); err != nil {
 		return s, err
 	}
+	if o.IsManagedCluster() {
+		if err := o.readShardBudgets(&s); err != nil {
+			return s, err
+		}
+	}
 	s.Fresh = objects.RedisLogin{Password: rand.Text(), Members: rand.Text()}
-	if o.TLS != nil || o.HasMembers() {
+	if o.TLS != nil || o.runsMembers() {
 		s.Fresh.Cert, s.Fresh.Key, err = objects.NewRedisCertificate(plan.Host(o.Namespace, o.ID))
 	}
 	login := s.login(o.Wanted)
 	var asking sync.WaitGroup
 	for set := range s.Pods {
 		pod, member := s.running(set), slices.Index(memberNames(o.ID), set)
-		if pod != nil && member >= 0 {
+		if pod != nil && (member >= 0 || o.IsManagedCluster()) {
 			asking.Go(func() { o.askMember(pod) })
 		}
 		if pod != nil && member < plan.MemberServers {
@@ -96,6 +101,18 @@ func (o observer) readObjects(reader client.Reader) (State, error) {
 		s.Policy = policy
 	}
 	return s, cmp.Or(err, o.readSets(&s, reader))
+}
+
+func (o observer) readShardBudgets(s *State) error {
+	var all policyv1.PodDisruptionBudgetList
+	err := o.Live.List(o.Ctx, &all, client.InNamespace(o.Key.Namespace), client.MatchingLabels{objects.RedisLabel: o.ID})
+	s.ShardBudgets = map[string]*policyv1.PodDisruptionBudget{}
+	for _, budget := range all.Items {
+		if budget.Name != o.ID && o.isPart(&budget) {
+			s.ShardBudgets[budget.Name] = &budget
+		}
+	}
+	return err
 }
 
 func (o observer) isPart(object client.Object) bool {
@@ -206,6 +223,11 @@ func (o observer) askRedis(pod *Pod, login objects.RedisLogin) {
 	}
 	defer server.Disconnect()
 	pod.Redis = &info
+	if o.IsManagedCluster() {
+		if node, err := server.Node(o.Ctx, info); err == nil {
+			pod.Node = &node
+		}
+	}
 	if o.needsVouching() && !objects.IsMember(pod.Annotations) {
 		pod.IsVouchedFor = server.IsVouchedFor(o.Ctx, info.RunID)
 	}

@@ -54,12 +54,18 @@ func resumeWrites(v *view, d *Decision, holder server) {
 	}
 }
 
+func hasRoomNow(pod *Pod) bool {
+	resources := pod.resources()
+	limit := resources.Limits.Memory()
+	return limit.IsZero() || limit.Cmp(objects.MemoryToFork(pod.Pod, pod.Redis.Resident, pod.Redis.MaxBytes)) >= 0
+}
+
 // makeRoom raises a running pod's memory limit to what a fork may need.
 func makeRoom(v *view, d *Decision, pod *Pod) resizeOutcome {
-	resources, needed := pod.resources(), objects.MemoryToFork(pod.Pod, pod.Redis.Resident, pod.Redis.MaxBytes)
-	if limit := resources.Limits.Memory(); limit.IsZero() || limit.Cmp(needed) >= 0 {
+	if hasRoomNow(pod) {
 		return resized
 	}
+	resources := pod.resources()
 	began, _ := time.Parse(time.RFC3339, pod.Annotations[roomAnnotation])
 	switch age := v.Now.Sub(began); {
 	case age > cheapRetry:

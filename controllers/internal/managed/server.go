@@ -8,7 +8,7 @@ import (
 	"github.com/cachetier/cachetier/controllers/internal/objects"
 )
 
-// server is one run of a mode: a standalone set, or the group. A change may need two at once.
+// server is one run of a mode: a standalone set, the group, or the cluster. A change may need two at once.
 // The one that has the entries is the holder, and one that is to replace it is a successor.
 type server interface {
 	// setName is the set that the Service leads to while this server serves. That set may be gone.
@@ -58,6 +58,9 @@ func created(s server) (first time.Time) {
 
 // servers are those that have a set.
 func (v *view) servers() (all []server) {
+	if v.IsManagedCluster() { // it has an ID that no other mode has, and so is alone
+		return []server{v.cluster()}
+	}
 	for _, s := range v.standalones() {
 		all = append(all, s)
 	}
@@ -69,7 +72,7 @@ func (v *view) servers() (all []server) {
 
 func (v *view) standalones() (all []standalone) {
 	for _, name := range slices.Sorted(maps.Keys(v.Sets)) {
-		if v.memberIndex(name) < 0 {
+		if v.memberIndex(name) < 0 && !v.IsManagedCluster() {
 			all = append(all, standalone{v, name})
 		}
 	}

@@ -1,6 +1,7 @@
 package managed_test
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -55,6 +56,9 @@ type change struct {
 	maxServices  int
 	cannotResize bool
 	seed         uint64
+	// isFinal is set for one that cannot be undone. faults bounds how many are tried, unless it is 0.
+	isFinal bool
+	faults  int
 }
 
 // fault happens once, before the call to the cluster or to Redis that has its number.
@@ -63,6 +67,8 @@ type fault struct {
 	// endsOperator keeps it away for longer than any probe or Sentinel waits.
 	endsOperator, undoes bool
 	deletes              string
+	// crashes is the set whose Redis ends at once.
+	crashes string
 }
 
 // call is one of a run with no fault.
@@ -85,6 +91,8 @@ type run struct {
 	known   *[]managed.Decision
 	decided int
 	away    int
+	// patience is how many ticks it may take to settle, if not the usual.
+	patience int
 }
 
 func (c change) begin(decide decider, known *[]managed.Decision) (*run, error) {
@@ -93,15 +101,22 @@ func (c change) begin(decide decider, known *[]managed.Decision) (*run, error) {
 		objects: map[string]client.Object{}, pods: map[string]*pod{},
 	}}
 	r.want(spec{settings: c.from.settings})
+	if r.wanted.IsManagedCluster() {
+		r.shards = &shards{world: r.world}
+	}
 	err := r.settle()
 	r.want(c.from)
 	if err == nil && c.from.password != "" {
 		err = r.settle()
 	}
 	if err != nil {
-		return nil, fmt.Errorf("before the change: %w", err)
+		return r, fmt.Errorf("before the change: %w", err)
 	}
-	r.writable()[0].exist = true
+	if r.shards != nil {
+		r.shards.seed()
+	} else {
+		r.writable()[0].exist = true
+	}
 	r.tick()
 	r.tick()
 	r.calls, r.history.forks, r.history.events = nil, 0, nil
@@ -124,7 +139,11 @@ func (r *run) want(s spec) {
 var errUnsettled = errors.New("it does not settle")
 
 func (r *run) settle() error {
-	for range 150 {
+	usual := 150
+	if r.shards != nil {
+		usual = 400
+	}
+	for range cmp.Or(r.patience, usual) {
 		for range 3 {
 			if r.away > 0 || !r.operate() {
 				break
@@ -132,7 +151,7 @@ func (r *run) settle() error {
 		}
 		isEnding := slices.ContainsFunc(r.eachPod(), func(p *pod) bool { return p.DeletionTimestamp != nil })
 		if r.away <= 0 && r.last.Phase == managed.Serving && len(r.last.Step) == 0 && !isEnding && !r.users.IsRolling &&
-			len(r.writable()) == 1 || r.history.violation != nil {
+			(len(r.writable()) == 1 || r.shards != nil) || r.history.violation != nil {
 			return r.history.violation
 		}
 		r.away--
@@ -211,7 +230,17 @@ func (r *run) call(name string, isFirst bool) bool {
 	if f.deletes != "" {
 		r.harm(f.deletes)
 	}
+	if f.crashes != "" {
+		r.crash(f.crashes)
+	}
 	return false
+}
+
+func (r *run) crash(set string) {
+	if p := r.pods[set]; p != nil && p.member != nil {
+		r.shards.stop(p, true)
+		r.startMember(p)
+	}
 }
 
 func (r *run) harm(key string) {
@@ -231,6 +260,12 @@ func (r *run) harm(key string) {
 
 // check compares the end with what is wanted.
 func (r *run) check() error {
+	if r.shards != nil {
+		if r.goal.password != "" && r.goal.password != r.users.Password {
+			return errors.New("at the end, the password is another")
+		}
+		return r.shards.check(r.last)
+	}
 	w, serving := r.wanted, r.writable()[0]
 	p, parts, pods := r.podOf(serving), 4, 1
 	if w.HasMembers() {
@@ -305,7 +340,15 @@ func (c change) simulate(decide decider) (runs int, err error) {
 			fault{before: i, undoes: true})
 		for _, key := range call.deletable {
 			faults = append(faults, fault{before: i, deletes: key})
+			if _, set, isSet := strings.Cut(key, "StatefulSet/"); isSet && plain.shards != nil {
+				faults = append(faults, fault{before: i, crashes: set})
+			}
 		}
+	}
+	faults = slices.DeleteFunc(faults, func(f fault) bool { return f.undoes && c.isFinal })
+	if c.faults > 0 {
+		plain.random.Shuffle(len(faults), func(i, j int) { faults[i], faults[j] = faults[j], faults[i] })
+		faults = faults[:min(len(faults), c.faults)]
 	}
 	for i, f := range faults {
 		if _, err := c.try(decide, &known, &f); err != nil {

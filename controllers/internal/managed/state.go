@@ -31,6 +31,8 @@ type State struct {
 	Budget   *policyv1.PodDisruptionBudget
 	Policy   *networkingv1.NetworkPolicy
 	Users    []User
+	// ShardBudgets are those of a Cluster, by name.
+	ShardBudgets map[string]*policyv1.PodDisruptionBudget
 
 	// Remembered is the login that this operator last saw, and Fresh is one to fall back on.
 	Remembered, Fresh objects.RedisLogin
@@ -58,6 +60,8 @@ type Pod struct {
 	IsVouchedFor bool
 	// Member is nil for a standalone pod, and for a member that gave no answer.
 	Member *sentinel.Status
+	// Node is nil unless a member of a Cluster has a Redis that answered in full.
+	Node *redisadmin.Node
 }
 
 // User is a tier whose plan has the server.
@@ -79,6 +83,9 @@ func (s *State) objects() (all []client.Object) {
 	}
 	if s.Budget != nil {
 		all = append(all, s.Budget)
+	}
+	for _, budget := range s.ShardBudgets {
+		all = append(all, budget)
 	}
 	if s.Policy != nil {
 		all = append(all, s.Policy)

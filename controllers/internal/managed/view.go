@@ -26,7 +26,7 @@ type view struct {
 	memberNames []string
 	// wantedPod and wantedMembers are there once the holder needs no repair, which a mistake in the spec must not stop.
 	wantedPod     *objects.RedisPod
-	wantedMembers [sentinel.Members]*appsv1.StatefulSet
+	wantedMembers []*appsv1.StatefulSet
 }
 
 func newView(state State, wanted Wanted) *view {
@@ -40,7 +40,13 @@ func (v *view) memberIndex(set string) int { return slices.Index(v.memberNames, 
 
 func (v *view) buildWanted() (err error) {
 	v.wantedPod, err = v.Platform.RedisPod(v.Namespace, v.Server, v.login)
-	for i := 0; i < sentinel.Members && v.HasMembers() && err == nil; i++ {
+	switch {
+	case v.IsManagedCluster():
+		v.wantedMembers = make([]*appsv1.StatefulSet, max(v.Managed.Shards(), v.recordedShards())*plan.MemberServers)
+	case v.HasMembers():
+		v.wantedMembers = make([]*appsv1.StatefulSet, sentinel.Members)
+	}
+	for i := 0; i < len(v.wantedMembers) && err == nil; i++ {
 		v.wantedMembers[i], err = v.Platform.MemberSet(v.Namespace, v.Server, i)
 	}
 	return err

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"slices"
 
 	appsv1 "k8s.io/api/apps/v1"
@@ -17,7 +18,7 @@ import (
 )
 
 const (
-	// groupLabel is on the pods of a managed Redis in mode Sentinel, with its name.
+	// groupLabel is on the pods of a managed Redis in mode Sentinel or Cluster, with its name.
 	groupLabel       = "cachetier.dev/redis-group"
 	memberAnnotation = "cachetier.dev/redis-member"
 )
@@ -59,11 +60,15 @@ func MemberService(namespace string, server plan.Server, member int) *corev1.Ser
 
 // GroupBudget lets one member go at a time, and none while another is still catching up.
 func GroupBudget(namespace string, server plan.Server) *policyv1.PodDisruptionBudget {
+	return budgetOf(redisMeta(namespace, server.ID, server), map[string]string{groupLabel: server.ID}, sentinel.Members-1)
+}
+
+func budgetOf(object metav1.ObjectMeta, pods map[string]string, needed int32) *policyv1.PodDisruptionBudget {
 	return &policyv1.PodDisruptionBudget{
-		ObjectMeta: redisMeta(namespace, server.ID, server),
+		ObjectMeta: object,
 		Spec: policyv1.PodDisruptionBudgetSpec{
-			Selector:     &metav1.LabelSelector{MatchLabels: map[string]string{groupLabel: server.ID}},
-			MinAvailable: new(intstr.FromInt32(sentinel.Members - 1)), UnhealthyPodEvictionPolicy: new(policyv1.AlwaysAllow),
+			Selector:     &metav1.LabelSelector{MatchLabels: pods},
+			MinAvailable: new(intstr.FromInt32(needed)), UnhealthyPodEvictionPolicy: new(policyv1.AlwaysAllow),
 		},
 	}
 }
@@ -83,10 +88,18 @@ func (p Platform) MemberSet(namespace string, server plan.Server, member int) (*
 	if last := len(c.Command) - 1; loadsModules(server, c.Image) && last > 0 && c.Command[0] == ownProgram {
 		c.Command = slices.Insert(c.Command, last, "--modules")
 	}
-	if member < plan.MemberServers {
+	if hasRedis(server, member) {
 		leaveRoomToFork(c, server)
 	}
-	return setOfOne(redisMeta(namespace, plan.MemberName(server.ID, member), server), template), nil
+	name := plan.MemberName(server.ID, member)
+	if server.IsManagedCluster() {
+		name = plan.ShardMemberName(server.ID, member)
+	}
+	return setOfOne(redisMeta(namespace, name, server), template), nil
+}
+
+func hasRedis(server plan.Server, member int) bool {
+	return member < plan.MemberServers || server.IsManagedCluster()
 }
 
 // IsCurrentMember reports whether a member's pod or template is as wanted, but for the release of our own program.
@@ -142,19 +155,22 @@ func (p Platform) memberTemplate(namespace string, server plan.Server, member in
 			small.Requests[corev1.ResourceCPU] = limit
 		}
 	}
-	if member >= plan.MemberServers {
+	if !hasRedis(server, member) {
 		c.Resources = small
 	}
 	if installer := installerOf(&template.Spec); installer != nil {
 		installer.Resources = small
 	}
 	template.Labels[groupLabel], template.Annotations[memberAnnotation] = server.ID, fmt.Sprint(member)
+	if server.IsManagedCluster() {
+		maps.Copy(template.Labels, shardOf(server, member))
+	}
 	return template, nil
 }
 
 func (p Platform) memberPodSpec(server plan.Server, member int) corev1.PodSpec {
 	command := []string{ownProgram, "member", "--work-dir", workFolder, "--index", fmt.Sprint(member)}
-	if member < plan.MemberServers {
+	if hasRedis(server, member) {
 		command = append(command, "--max-bytes", fmt.Sprint(server.Managed.MaxBytes))
 	}
 	image := cmp.Or(server.Managed.Spec.Image, p.RedisImage)
@@ -172,6 +188,9 @@ func (p Platform) memberPodSpec(server plan.Server, member int) corev1.PodSpec {
 	pod.TopologySpreadConstraints = []corev1.TopologySpreadConstraint{
 		{MaxSkew: 1, TopologyKey: corev1.LabelHostname, WhenUnsatisfiable: corev1.DoNotSchedule, LabelSelector: group},
 		{MaxSkew: 1, TopologyKey: corev1.LabelTopologyZone, WhenUnsatisfiable: corev1.ScheduleAnyway, LabelSelector: group},
+	}
+	if server.IsManagedCluster() {
+		joinCluster(&pod, server, member)
 	}
 	return pod
 }

@@ -14,7 +14,8 @@ type Info struct {
 	RunID  string
 	Uptime time.Duration
 	// Program is for example "Redis 7.2.11".
-	Program string
+	Program  string
+	IsValkey bool
 
 	IsClosed, HasKeys, IsForking bool
 	// MaxBytes is its maxmemory, Used is what counts against that, and Resident is what the kernel counts.
@@ -47,7 +48,7 @@ func (s *Server) Info(ctx context.Context) (Info, error) {
 	seconds := func(name string) time.Duration { return time.Duration(fields.Number(name)) * time.Second }
 	id := fields.Identity()
 	i := Info{
-		RunID: id.RunID, Uptime: seconds("uptime_in_seconds"), Program: id.Program(),
+		RunID: id.RunID, Uptime: seconds("uptime_in_seconds"), Program: id.Program(), IsValkey: id.ValkeyVersion != "",
 		IsClosed: fields.Number("tcp_port") == sidePort, IsForking: fields["rdb_bgsave_in_progress"] == "1",
 		MaxBytes: fields.Number("maxmemory"), Resident: fields.Number("used_memory_rss"),
 		Used:    fields.Number("used_memory") - fields.Number("mem_not_counted_for_evict"),

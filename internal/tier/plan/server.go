@@ -63,6 +63,9 @@ func (s Server) String() string {
 	if s.HasMembers() {
 		kind += ", Sentinel"
 	}
+	if s.IsManagedCluster() {
+		kind += ", Cluster"
+	}
 	if s.TLS != nil {
 		kind += ", TLS"
 	}
@@ -72,12 +75,30 @@ func (s Server) String() string {
 // HasMembers is true of a managed Redis in mode Sentinel.
 func (s Server) HasMembers() bool { return len(s.Members) > 0 }
 
+// IsManagedCluster is true of a managed Redis in mode Cluster.
+func (s Server) IsManagedCluster() bool { return s.IsManaged() && s.Mode == v1alpha1.Cluster }
+
+// Shards is how many a managed Redis in mode Cluster is to have.
+func (m *Managed) Shards() int { return cmp.Or(int(m.Spec.Shards), defaultShards) }
+
+const defaultShards = 3
+
 // MemberServers is how many members of a managed Redis in mode Sentinel run a Redis.
 const MemberServers = 2
 
 // MemberName is that of a member's Service and StatefulSet, which may have 52 characters.
 func MemberName(id string, member int) string {
 	return fmt.Sprintf("%.41s-%.6s-m%d", id, digest(id), member)
+}
+
+// ShardName is that of a shard's disruption budget.
+func ShardName(id string, shard int) string {
+	return fmt.Sprintf("%.40s-%.6s-s%d", id, digest(id), shard)
+}
+
+// ShardMemberName is that of the StatefulSet of a Cluster's member. Shard n has the members 2n and 2n+1.
+func ShardMemberName(id string, member int) string {
+	return ShardName(id, member/MemberServers) + string(rune('a'+member%MemberServers))
 }
 
 // Host is the DNS name of a Service. The resolver's search path supplies the cluster's domain.
@@ -96,6 +117,10 @@ const channelRole = "channel"
 func managedServer(namespace, kind, name, role string, spec *v1alpha1.ManagedRedis, defaultBytes int64) Server {
 	managed := &Managed{OwnerKind: kind, OwnerName: name, Spec: *cmp.Or(spec, &v1alpha1.ManagedRedis{})}
 	managed.MaxBytes = sizeOr(managed.Spec.MaxSize, defaultBytes)
+	isCluster := managed.Spec.Mode == v1alpha1.ManagedCluster
+	if isCluster { // it can copy no other mode, so it is another server
+		role += " cluster"
+	}
 	id := fmt.Sprintf("%.46s-redis-%s", name, digest(kind, name, role))
 	server, port := Server{ID: id, Data: id, Managed: managed, ExternalRedis: v1alpha1.ExternalRedis{
 		Mode: v1alpha1.Standalone, CredentialsSecretRef: &v1alpha1.Reference{Name: id},
@@ -104,7 +129,14 @@ func managedServer(namespace, kind, name, role string, spec *v1alpha1.ManagedRed
 		server.TLS, port = &v1alpha1.RedisTLS{}, RedisTLSPort
 	}
 	server.Addresses = []string{Address(Host(namespace, id), port)}
-	if server.ServerMark = managed.Spec.Mode == v1alpha1.ManagedSentinel; server.ServerMark {
+	if isCluster {
+		server.Mode = v1alpha1.Cluster
+	}
+	if isCluster && server.TLS != nil { // the shards are dialled by address, and share the certificate of the Service
+		server.TLS.ServerName = Host(namespace, id)
+	}
+	if managed.Spec.Mode == v1alpha1.ManagedSentinel {
+		server.ServerMark = true
 		for member := range MemberServers {
 			server.Members = append(server.Members, Address(Host(namespace, MemberName(id, member)), port))
 		}

@@ -16,20 +16,25 @@ import (
 
 func newMember() *cobra.Command {
 	options := member.Options{Attributes: child.Attributes()}
-	var modules bool
+	var modules, inCluster bool
 	command := &cobra.Command{
-		Use: "member [-- REDIS ARGUMENTS]", Short: "Be a pod of a managed Redis in mode Sentinel", Hidden: true,
-		Args: cobra.ArbitraryArgs,
+		Use: "member [-- REDIS ARGUMENTS]", Short: "Be a pod of a managed Redis in mode Sentinel or Cluster",
+		Hidden: true, Args: cobra.ArbitraryArgs,
 		RunE: func(command *cobra.Command, args []string) error {
 			options.Args = args
 			if modules {
 				options.Args = member.WithModules(args, member.ModuleFolder)
 			}
+			if inCluster {
+				return member.RunInCluster(command.Context(), options)
+			}
 			return member.Run(command.Context(), options)
 		},
 	}
 	flags := command.Flags()
-	flags.IntVar(&options.Index, "index", 0, "which of the three members this is")
+	flags.IntVar(&options.Index, "index", 0, "which of the members this is")
+	flags.BoolVar(&inCluster, "cluster", false, "be a node of a Cluster")
+	flags.StringVar(&options.PodIP, "pod-ip", "", "where the Cluster's nodes and clients reach this one")
 	flags.StringVar(&options.ConfigDir, "config-dir", plan.MountPath, "folder of the files that the operator mounts")
 	flags.StringVar(&options.WorkDir, "work-dir", ".", "a writable folder")
 	flags.StringVar(&options.Bind, "bind", "", "the one address to listen on")

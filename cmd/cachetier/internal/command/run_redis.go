@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cachetier/cachetier/api/v1alpha1"
 	"github.com/cachetier/cachetier/cmd/cachetier/internal/child"
 	"github.com/cachetier/cachetier/internal/tier/credentials"
 	"github.com/cachetier/cachetier/internal/tier/plan"
@@ -40,6 +41,7 @@ func (r *runner) replaceManagedRedis(ctx context.Context) (stop func(), err erro
 	replace := func(s *plan.Server) {
 		if s.Managed != nil {
 			s.ID, s.Data, s.Addresses, s.TLS = standIn, standIn, []string{address}, nil
+			s.Mode = v1alpha1.Standalone
 			if s.HasMembers() {
 				s.Members = s.Addresses
 			}
