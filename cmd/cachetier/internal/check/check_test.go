@@ -200,7 +200,7 @@ func TestAServerThatDoesNotFitIsNamedWithWhatToChange(t *testing.T) {
 	guarded, down := testenv.StartRedis(t, "--requirepass", "another"), testenv.FreeAddr(t)
 	for _, c := range []struct{ keyspace, external, want string }{
 		{"Tier", at(node), "is a Cluster; set external.mode to Cluster"},
-		{"Native", at(node), "is a Cluster, which keyspace Native cannot use"},
+		{"Native", at(node), "is a Cluster; set external.mode to Cluster"},
 		{"Tier", at(sentinel.Redis), "is a Sentinel; set external.mode to Sentinel"},
 		{"Tier", at(master, "mode: Cluster"), "set external.mode to Standalone"},
 		{"Tier", at(master, viaSentinel), "set external.mode to Standalone"},

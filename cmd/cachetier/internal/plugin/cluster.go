@@ -122,23 +122,36 @@ func (p *plugin) keys(ctx context.Context, name string) (*client.Client, error) 
 	if err != nil {
 		return nil, err
 	}
+	_, pods, binding, err := c.access(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	return c.keyAPI(ctx, pods[0].Name, binding)
+}
+
+// access returns a tier with its ready pods, of which there is at least one, and its binding.
+func (c *cluster) access(ctx context.Context, name string) (*v1alpha1.CacheTier, []corev1.Pod, *corev1.Secret, error) {
 	tier, err := c.tier(ctx, name)
 	if err != nil {
-		return nil, err
+		return nil, nil, nil, err
 	}
 	pods, err := c.pods(ctx, name)
-	ready := slices.IndexFunc(pods, isReady)
 	if err != nil {
-		return nil, err
-	} else if ready < 0 || tier.Status.Binding == nil {
-		return nil, fmt.Errorf("tier %s has no ready pod; see kubectl cache status %[1]s", name)
+		return nil, nil, nil, err
 	}
-	var binding corev1.Secret
-	bindingName := types.NamespacedName{Namespace: c.namespace, Name: tier.Status.Binding.Name}
-	if err := c.Get(ctx, bindingName, &binding); err != nil {
-		return nil, fmt.Errorf("cannot read the tier's token: %w", err)
+	pods = slices.DeleteFunc(pods, func(pod corev1.Pod) bool { return !isReady(pod) })
+	if len(pods) == 0 || tier.Status.Binding == nil {
+		return nil, nil, nil, fmt.Errorf("tier %s has no ready pod; see kubectl cache status %[1]s", name)
 	}
-	transport, err := c.forward(ctx, pods[ready].Name, plan.APIPort)
+	binding, bindingName := &corev1.Secret{}, types.NamespacedName{Namespace: c.namespace, Name: tier.Status.Binding.Name}
+	if err := c.Get(ctx, bindingName, binding); err != nil {
+		return nil, nil, nil, fmt.Errorf("cannot read the tier's token: %w", err)
+	}
+	return tier, pods, binding, nil
+}
+
+func (c *cluster) keyAPI(ctx context.Context, pod string, binding *corev1.Secret) (*client.Client, error) {
+	transport, err := c.forward(ctx, pod, plan.APIPort)
 	if err != nil {
 		return nil, err
 	}

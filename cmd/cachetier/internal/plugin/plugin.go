@@ -40,7 +40,7 @@ func New() *cobra.Command {
 	_ = root.RegisterFlagCompletionFunc("output",
 		cobra.FixedCompletions([]string{"json"}, cobra.ShellCompDirectiveNoFileComp))
 	for _, command := range []*cobra.Command{
-		p.newStatus(), p.newTop(), p.newGet(), p.newSet(), p.newInvalidate(), p.newExplain(),
+		p.newStatus(), p.newTop(), p.newGet(), p.newSet(), p.newInvalidate(), p.newExplain(), p.newAdvise(),
 	} {
 		command.ValidArgsFunction = p.completeTier
 		root.AddCommand(command)
@@ -66,9 +66,11 @@ func (p *plugin) completeTier(
 // show prints value under -o json, and otherwise what text writes, with its tabs aligned.
 func show[T any](p *plugin, out io.Writer, value T, text func(io.Writer)) error {
 	if p.output == "json" {
-		encoder := json.NewEncoder(out)
-		encoder.SetIndent("", "  ")
-		return encoder.Encode(value)
+		encoded, err := json.MarshalIndent(value, "", "  ")
+		if err == nil {
+			_, err = fmt.Fprintf(out, "%s\n", printableJSON(encoded))
+		}
+		return err
 	}
 	table := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
 	text(table)
