@@ -27,7 +27,7 @@ FUZZ_TIME ?= 5s
 NEWEST_REDIS := redis-server=8.8.0
 TEST_PACKAGES := prometheus nginx-light varnish curl python3-redis python3-django-redis python3-flask-caching python3-cachelib \
   php-cli php-redis php-laravel-framework ruby ruby-activesupport ruby-redis ruby-connection-pool
-E2E := CLUSTER_DOMAIN=cluster.example NEWEST_REDIS=$(NEWEST_REDIS) hack/cluster-with-images bin/e2e.test -test.v -test.timeout 30m
+E2E := CLUSTER_DOMAIN=cluster.example NEWEST_REDIS=$(NEWEST_REDIS) hack/cluster-with-images bin/e2e.test -test.v -test.timeout 60m
 FAULT_CHECKER := go test -vet=off -tags faults -count 1 -timeout 0 -v ./test/faults
 
 .PHONY: $(shell sed -n 's/^\([a-z0-9-]*\):.*/\1/p' Makefile)
@@ -85,7 +85,8 @@ test-server:
 	run() { $(COMPILE_ENV) go test -vet=off -count 1 -p 3 -exec 'env -u GOGC -u GOMEMLIMIT' -timeout 20m "$$@"; }; \
 	run -run '$(RUN)' ./internal/pod/resp/... ./cmd/cachetier/internal/check; \
 	if [[ "$(SHORT)" ]]; then run -run 'Conformance|Redis|Cluster|Mirror|Script|Command|TIME' ./cachecore; \
-	  run -run 'HandsOver|OnStandby|LostEveryMember' ./internal/member; exit; fi; \
+	  run -run 'HandsOver|OnStandby|LostEveryMember|ClusterMasterThatRestarts' ./internal/member; \
+	  run -run Slots ./controllers/internal/redisadmin; exit; fi; \
 	run -run '$(RUN)' ./cachecore ./internal/pod ./internal/pod/{proxy,keyapi} ./internal/member ./controllers/internal/... \
 	  ./test/frameworks; \
 	$(MAKE) faults PATH="$$PATH" FAULTS="-ops 0 -faults 0 -run '$(RUN)'"

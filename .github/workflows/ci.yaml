@@ -17,7 +17,7 @@ jobs:
           fetch-depth: 0 # the releases are built from history
       - uses: actions/setup-go@v5
         with:
-          go-version-file: go.mod
+          go-version: "1.26" # its latest patch; go.mod names the oldest that works
       - uses: mamba-org/setup-micromamba@v2
       - uses: actions/cache@v4
         with:

@@ -111,26 +111,38 @@ func nativeRelief(t testenv.T, r *results) {
 	}
 }
 
-// on stores the keys, and reads each through every application, so that a run measures the steady state.
 func (w traffic) on(t testenv.T, name string, server *testenv.Redis, addrs []string, caches bool) contender {
+	visitFor := w.prepare(t, addrs, rueidis.ClientOption{Password: testenv.Token, ForceSingleClient: true}, caches)
+	return contender{name, func() []float64 {
+		cpu, processed := usageOf(server, name != us)
+		commands := visitFor(*span)
+		cpuAfter, processedAfter := usageOf(server, name != us)
+		return []float64{(cpuAfter - cpu) * 1e6 / commands, (processedAfter - processed) / commands}
+	}}
+}
+
+// prepare stores the keys, and reads each through every application, so that a run measures the steady state.
+func (w traffic) prepare(
+	t testenv.T, addrs []string, option rueidis.ClientOption, caches bool,
+) (visitFor func(time.Duration) (commands float64)) {
+	option.DisableCache, option.AlwaysRESP2, option.PipelineMultiplex = !caches, !caches, -1
 	var visitors []*visitor
 	var next time.Time
 	for i := range fleetSize {
-		client := must(rueidis.NewClient(rueidis.ClientOption{
-			InitAddress: []string{addrs[i%len(addrs)]}, Password: testenv.Token, ForceSingleClient: true,
-			DisableCache: !caches, AlwaysRESP2: !caches, PipelineMultiplex: -1,
-		}))
+		option.InitAddress = []string{addrs[i%len(addrs)]}
+		client := must(rueidis.NewClient(option))
 		t.Cleanup(client.Close)
 		random := rand.New(rand.NewPCG(uint64(i), 0))
 		visitors = append(visitors, &visitor{client, caches, random, rand.NewZipf(random, 1.01, 1, reliefKeys-1), &next})
 	}
 	for i := range reliefKeys {
-		visitors[0].write("MSET", fmt.Sprint("item:", i), kilobyte, fmt.Sprint("session:", i), kilobyte)
+		visitors[0].write("SET", fmt.Sprint("item:", i), kilobyte)
+		visitors[0].write("SET", fmt.Sprint("session:", i), kilobyte)
 	}
 	for i := range fleetSize * reliefKeys {
 		visitors[i%fleetSize].get(fmt.Sprint("item:", i/fleetSize))
 	}
-	visitFor := func(span time.Duration) (commands float64) {
+	visitFor = func(span time.Duration) (commands float64) {
 		began := time.Now()
 		next = began
 		for i := 0; next.Sub(began) < span; i++ {
@@ -139,12 +151,7 @@ func (w traffic) on(t testenv.T, name string, server *testenv.Redis, addrs []str
 		return next.Sub(began).Seconds() * commandsPerSecond
 	}
 	visitFor(2 * time.Second)
-	return contender{name, func() []float64 {
-		cpu, processed := usageOf(server, name != us)
-		commands := visitFor(*span)
-		cpuAfter, processedAfter := usageOf(server, name != us)
-		return []float64{(cpuAfter - cpu) * 1e6 / commands, (processedAfter - processed) / commands}
-	}}
+	return visitFor
 }
 
 // usageOf asks Redis itself, whose figure is finer than the kernel's ticks.

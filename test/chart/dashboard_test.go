@@ -186,10 +186,18 @@ func TestEachQueryOfTheDashboardShowsWhatATierDid(t *testing.T) {
 		},
 	}
 	const redisLoad = "Commands sent to Redis for each one received (Native)"
-	testenv.Equal(t, "panels", len(board.Panels), len(want)+1)
+	testenv.Equal(t, "panels", len(board.Panels), len(want)+2)
 	for _, panel := range board.Panels {
 		if panel.Title == redisLoad { // half of the reads pass, and the pod sends some commands of its own
 			p.awaitLines(panel, choosing("queue", "t"), map[string]span{"queue/t": {0.5, 0.95}})
+			continue
+		}
+		if strings.HasSuffix(panel.Title, "predicted") { // half of the reads are of one key that any size holds
+			curve := map[string]span{}
+			for _, times := range []string{"0.25", "0.5", "1", "2", "4", "8"} {
+				curve["queue/t x"+times] = about(0.5)
+			}
+			p.awaitLines(panel, choosing("(queue|shop)", "t"), curve) // the shop has too little traffic
 			continue
 		}
 		testenv.Equal(t, panel.Title+" has a line for each query", len(want[panel.Title]) >= len(panel.Targets), true)

@@ -28,12 +28,17 @@ const followerLag = 20 * time.Millisecond
 
 func TestOldAndNewPodsAreCoherent(t *testing.T) {
 	inBothDirections(t, func(t *testing.T, acting, following testenv.Version) {
-		for name, stack := range map[string]string{
-			"Composite": "type: Composite, levels: [{memory: {}}, {redis: {}}]",
-			"Memory":    "type: Memory",
-		} {
+		for _, name := range []string{"Composite", "Memory", "Cluster"} {
 			t.Run(name, func(t *testing.T) {
-				p := pair{server: testenv.StartRedis(t), origin: startOrigin(t), shared: name == "Composite"}
+				p := pair{server: testenv.StartRedis(t), origin: startOrigin(t), shared: name != "Memory"}
+				stack := "type: Composite, levels: [{memory: {}}, {redis: {}}]"
+				switch name {
+				case "Memory":
+					stack = "type: Memory"
+				case "Cluster":
+					cluster := testenv.StartCluster(t)
+					p.server, stack = cluster.Servers[0], overCluster(cluster)
+				}
 				p.link = testenv.NewLink(t, p.server.Addr)
 				manifest := testenv.Tier("t", stack, p.origin.spec(), "herd: {leaseTTL: 1m}")
 				actor := acting.StartReplica(t, manifest, p.server.Addr)

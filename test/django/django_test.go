@@ -29,13 +29,14 @@ type site struct {
 	replicas []podtest.Replica
 }
 
-func startSite(t *testing.T) *site {
+func startSite(t *testing.T, bypassCookies string) *site {
 	recipe, django := manual.Read(t, "docs/recipes/site.md"), testenv.FreeAddr(t)
 	script, err := filepath.Abs("testdata/shop.py")
 	testenv.OK(t, err)
 	settings := testenv.WriteFile(t, "settings.py", recipe.Block(t, "python", "ALLOWED_HOSTS"))
 	testenv.NewProcess(t, "/usr/bin/python3", "-B", script, testenv.Port(django), settings).Start()
-	tier := manual.Replace(t, recipe.Block(t, "yaml", "kind: CacheTier"), "shop:8000", django, "10.0.0.0/8", "127.0.0.0/8")
+	tier := manual.Replace(t, recipe.Block(t, "yaml", "url: http://shop"),
+		"shop:8000", django, "10.0.0.0/8", "127.0.0.0/8", recipesCookies, bypassCookies)
 	certificate := testenv.NewCertificate(t, "shop")
 	s := &site{t, testenv.FreeAddr(t), testenv.Trusting(certificate), manual.StartTier(t, tier)}
 	testenv.StartNginx(t, s.ingress, fmt.Sprintf(`upstream tier { server %s; server %s; keepalive 4; }
@@ -93,8 +94,18 @@ func (b browser) logIn(name string) {
 	b.post("/login/", form).Expect(b, 302, "").ExpectHeader(b, "Location", "/account/")
 }
 
+const recipesCookies = "bypassCookies: [sessionid]"
+
 func TestDjangoBehindAnIngress(t *testing.T) {
-	s := startSite(t)
+	visitDjango(t, startSite(t, recipesCookies), "fwd=bypass; detail=cookie")
+}
+
+func TestDjangosOwnHeadersKeepUsersApart(t *testing.T) {
+	visitDjango(t, startSite(t, ""), "fwd-status=304")
+}
+
+// visitDjango takes the Cache-Status that a user who is logged in gets for a page that has a validator.
+func visitDjango(t *testing.T, s *site, loggedInStatus string) {
 	anonymousPagesHit := func(path string) {
 		t.Helper()
 		first := s.newBrowser("first").get(shop+path+"?utm_source=mail").Expect(t, 200, "<"+shop+path+"> for <Anonymous")
@@ -120,7 +131,7 @@ func TestDjangoBehindAnIngress(t *testing.T) {
 			}
 		}
 	}
-	users["ann"].get(shop+"/news/").ExpectHeader(t, "Cache-Status", "fwd-status=304")
+	users["ann"].get(shop+"/news/").ExpectHeader(t, "Cache-Status", loggedInStatus)
 	anonymousPagesHit("/products/8/")
 	s.newBrowser("d").get(shop+"/account/").Expect(t, 302, "")
 	users["ann"].get(shop+"/logout/").Expect(t, 302, "")

@@ -202,6 +202,8 @@ func TestAWatchedNamespaceCanBeDeleted(t *testing.T) {
 	operator.Kubectl("delete", "pods", "--all")
 	kept.Apply(testenv.Tier("t", "type: PassThrough, replicas: 0"))
 	kept.AwaitReady("cache/t")
+	// The operator can be at work before the kubelet has reported its container, which has no logs until then.
+	operator.Kubectl("wait", "pods", "--all", "--for=condition=Ready", "--timeout=1m")
 	testenv.Contains(t, operator.Kubectl("logs", "deployment/cachetier-operator"), "cannot watch the namespace", "doomed")
 	doomed.Kubectl("wait", "--for=delete", "namespace/doomed", "--timeout=2m")
 

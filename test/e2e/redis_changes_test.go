@@ -73,8 +73,8 @@ func TestATierKeepsItsEntriesIntoModeSentinelAndBack(t *testing.T) {
 	testenv.Equal(t, "the Redis's objects", redisParts(n), standaloneParts)
 }
 
+// It runs alone, since another test's new Service could be given an address that this one has just freed.
 func TestMembersWhoseServicesAreDeletedKeepRunning(t *testing.T) {
-	t.Parallel()
 	n := namespace(t, "member-services")
 	awaitChange(n, nativeTier, levelsWith("mode: Sentinel"))
 	k, runs := keysOf(t, n), redisRuns(n)

@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -109,9 +108,7 @@ func (f *fleet) startRedis() {
 		f.level = fmt.Sprintf("{external: {mode: Sentinel, masterName: %s, addresses: ['%s']}}",
 			testenv.MasterName, f.sentinel.Addr)
 	case cluster:
-		f.cluster = testenv.StartCluster(f)
-		f.servers = f.cluster.Servers
-		f.level = fmt.Sprintf("{external: {mode: Cluster, addresses: ['%s']}}", strings.Join(f.cluster.Addrs(), "', '"))
+		f.startCluster()
 	case channelSized:
 		f.servers = []*testenv.Redis{testenv.StartRedis(f, "--maxmemory", "32mb", "--maxmemory-policy", "allkeys-lru")}
 		f.level = "{}"

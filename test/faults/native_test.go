@@ -23,11 +23,13 @@ type nativePod struct {
 	origin string
 	// now is the fleet's clock, if the pod is to learn.
 	now func() time.Duration
+	// onCluster is set where a script must declare a key, which chooses its shard.
+	onCluster bool
 }
 
 func (f *fleet) startNativePod(version testenv.Version, redisAddr string) nativePod {
 	spec := "keyspace: Native, type: Composite, levels: [{memory: {}}, {redis: " + f.level + "}]"
-	p := nativePod{origin: f.origin.URL}
+	p := nativePod{origin: f.origin.URL, onCluster: f.cluster != nil}
 	if f.learns {
 		p.now = f.now
 	} else if version == testenv.Current(f) { // a release has no such field, and holds every key
@@ -62,9 +64,13 @@ func (p nativePod) setField(keys, values []string) error {
 	return p.resp.HSet(ctx, keys[0], "f", values[0]).Err()
 }
 
-// setInScript does not declare its key.
+// setInScript does not declare its key, if it can help it.
 func (p nativePod) setInScript(keys, values []string) error {
-	return p.resp.Eval(ctx, "return redis.call('SET', ARGV[1], ARGV[2])", nil, keys[0], values[0]).Err()
+	var declared []string
+	if p.onCluster {
+		declared = keys[:1]
+	}
+	return p.resp.Eval(ctx, "return redis.call('SET', ARGV[1], ARGV[2])", declared, keys[0], values[0]).Err()
 }
 
 func (p nativePod) setInTransaction(keys, values []string) error {

@@ -70,7 +70,20 @@ var scenarios = []scenario{
 	},
 	{
 		name: "Cluster", redis: cluster, maxStaleness: defaultStaleness,
-		kinds: slices.Concat(processFaults, clusterFaults, []fault{freezing}),
+		kinds: slices.Concat(processFaults, clusterFaults, deadShards),
+	},
+	{
+		name: "Native, Cluster", native: true, redis: cluster, maxStaleness: defaultStaleness,
+		kinds: slices.Concat(processFaults, clusterFaults),
+	},
+	{
+		name: "Native, Cluster, strict", soak: true, native: true, redis: cluster,
+		kinds: slices.Concat(processFaults, clusterFaults),
+	},
+	{name: "Cluster, strict", soak: true, redis: cluster, kinds: slices.Concat(processFaults, clusterFaults)},
+	{
+		name: "Cluster, old and new", soak: true, redis: cluster, mixed: true, maxStaleness: defaultStaleness,
+		kinds: slices.Concat(processFaults, clusterFaults),
 	},
 	// A release is held only to the faults that it is known to survive.
 	{name: "old and new", mixed: true, kinds: outages},

@@ -62,13 +62,33 @@ func TestFrameworksSeeNoDifferenceBetweenANativeTierAndRedis(t *testing.T) {
 	for _, script := range scripts {
 		t.Run(script.file, func(t *testing.T) {
 			t.Parallel()
-			tier := manual.BindingOf(manual.StartTier(t, manual.Read(t, recipePath).Block(t, "yaml", "kind: CacheTier"))[0])
+			tier := manual.BindingOf(manual.StartTier(t, manual.Read(t, recipePath).Block(t, "yaml", "name: app-cache"))[0])
 			plain := tier
 			plain.RESP = testenv.StartRedis(t, "--requirepass", testenv.Token).Addr
 			want := script.run(t, plain)
 			testenv.Equal(t, "failures on Redis itself", strings.Join(failedCheck.FindAllString(want, -1), "\n"), "")
 			testenv.Equal(t, "the output", script.run(t, tier), want)
 			t.Log(strings.Count(want, "ok   "), "checks")
+		})
+	}
+}
+
+// needsOneRedis are the checks that use database 1, or put many keys in a transaction, or read what such a check wrote.
+var needsOneRedis = regexp.MustCompile(`^\w+ (.*/1 |database 1|` +
+	`django-redis (URL /1|set_many|delete_many|delete_pattern)|putMany|increment/decrement/pull|keyv (many|iterator))`)
+
+func TestOnAClusterOnlyWhatIsAtomicAcrossSlotsFails(t *testing.T) {
+	for _, script := range scripts {
+		t.Run(script.file, func(t *testing.T) {
+			t.Parallel()
+			r := podtest.StartFrom(t, testenv.Tier("app-cache", podtest.NativeOnCluster(testenv.StartCluster(t).Addrs()...)))
+			out := script.run(t, manual.BindingOf(r))
+			for _, line := range failedCheck.FindAllString(out, -1) {
+				if !needsOneRedis.MatchString(line) {
+					t.Error(line)
+				}
+			}
+			t.Log(strings.Count(out, "ok   "), "checks pass")
 		})
 	}
 }

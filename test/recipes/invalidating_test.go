@@ -13,7 +13,7 @@ import (
 )
 
 func TestAJobInvalidatesATag(t *testing.T) {
-	recipe := manual.Read(t, "docs/recipes/invalidating.md")
+	recipe := manual.Read(t, "docs/purging.md")
 	header, tags, _ := strings.Cut(strings.TrimSpace(recipe.Block(t, "http", "prices")), ": ")
 	o := startOrigin(t, func(w http.ResponseWriter, path string, count int) {
 		if path != "/about" {
@@ -21,7 +21,7 @@ func TestAJobInvalidatesATag(t *testing.T) {
 		}
 		fmt.Fprint(w, "version ", count)
 	})
-	site := manual.Read(t, "docs/recipes/site.md").Block(t, "yaml", "kind: CacheTier")
+	site := manual.Read(t, "docs/recipes/site.md").Block(t, "yaml", "url: http://shop")
 	replicas := manual.StartTier(t, manual.Replace(t, site, "shop:8000", o.addr))
 	expectPrices := func(version string) {
 		t.Helper()
@@ -48,7 +48,7 @@ func TestAJobInvalidatesATag(t *testing.T) {
 }
 
 func TestAJobPublishesAKey(t *testing.T) {
-	recipe, server := manual.Read(t, "docs/recipes/invalidating.md"), testenv.StartRedis(t)
+	recipe, server := manual.Read(t, "docs/purging.md"), testenv.StartRedis(t)
 	manifests := recipe.Block(t, "yaml", "kind: InvalidationChannel")
 	replicas := manual.StartTier(t, manual.Replace(t, manifests, "redis.data:6379", server.Addr))
 	for _, key := range []string{"/v1/keys/price:7", "/v1/keys/price:8"} {

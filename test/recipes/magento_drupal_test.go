@@ -11,7 +11,7 @@ import (
 )
 
 func startApplicationsTier(t *testing.T, name string, o *origin) []podtest.Replica {
-	tier := manual.Read(t, "docs/recipes/magento-drupal.md").Block(t, "yaml", name+"-cache")
+	tier := manual.Read(t, "docs/recipes/site.md").Block(t, "yaml", name+"-cache")
 	return manual.StartTier(t, manual.Replace(t, tier, "http://"+name, o.URL, "10.244.0.0/16", "127.0.0.0/8"))
 }
 

@@ -43,6 +43,7 @@ func TestVarnishNginxAndATierDifferOnlyAsTheRecipeSays(t *testing.T) {
 		{"/anonymous", "", 200, map[string]int{"Varnish": 1, "nginx": 1, "tier": 1}},
 		{"/analytics", "_ga=1; _ga_ABC=2", 200, map[string]int{"Varnish": 1, "nginx": 1, "tier": 1}},
 		{"/session", "_ga=1; sessionid=s", 200, map[string]int{"Varnish": 2, "nginx": 2, "tier": 2}},
+		{"/public", "sessionid=s", 200, map[string]int{"Varnish": 2, "nginx": 2, "tier": 2}},
 		{"/admin/", "", 200, map[string]int{"Varnish": 2, "nginx": 2, "tier": 2}},
 		{"/unknown-cookie", "theme=dark", 200, map[string]int{"Varnish": 2, "nginx": 1, "tier": 2}},
 		{"/missing", "", 404, map[string]int{"Varnish": 1, "nginx": 2, "tier": 2}},
@@ -56,6 +57,9 @@ func TestVarnishNginxAndATierDifferOnlyAsTheRecipeSays(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			o := startOrigin(t, func(w http.ResponseWriter, path string, _ int) {
+				if path == "/public" {
+					w.Header().Set("Cache-Control", "public, max-age=60")
+				}
 				w.WriteHeader(statuses[path])
 				fmt.Fprint(w, path)
 			})

@@ -13,12 +13,12 @@ import (
 
 func TestANearCacheBeforeAnExistingRedis(t *testing.T) {
 	const password = "the-users-own"
-	recipe, ctx := manual.Read(t, "docs/recipes/near-cache.md"), t.Context()
+	recipe, ctx := manual.Read(t, "docs/recipes/frameworks.md"), t.Context()
 	server := testenv.StartRedis(t, "--requirepass", password)
 	direct := redis.NewClient(&redis.Options{Addr: server.Addr, Password: password})
 	t.Cleanup(func() { _ = direct.Close() })
 	testenv.OK(t, direct.HSet(ctx, "user:7", "name", "Bob").Err())
-	replicas := manual.StartTier(t, manual.Replace(t, recipe.Block(t, "yaml", "kind: CacheTier"),
+	replicas := manual.StartTier(t, manual.Replace(t, recipe.Block(t, "yaml", "name: near-cache"),
 		"redis.data:6379", server.Addr, "replace-with-your-password", password))
 
 	try := manual.Replace(t, recipe.Block(t, "sh", "HGET"),

@@ -23,7 +23,7 @@ func TestProductionSettingsShieldVisitorsFromTheOrigin(t *testing.T) {
 		}
 		fmt.Fprint(w, path)
 	})
-	tier := manual.Read(t, "docs/recipes/production.md").Block(t, "yaml", "kind: CacheTier")
+	tier := manual.Read(t, "docs/operations.md").Block(t, "yaml", "url: http://shop")
 	r := manual.StartTier(t, manual.Replace(t, tier, "shop:8000", o.addr))[0]
 	r.Get("/missing").Expect(t, 404, "").ExpectHeader(t, "Cache-Status", "stored")
 	r.Get("/flaky").Expect(t, 200, "/flaky")
@@ -38,7 +38,7 @@ func TestProductionSettingsShieldVisitorsFromTheOrigin(t *testing.T) {
 }
 
 func TestProductionValuesTurnOnMonitoring(t *testing.T) {
-	values := manual.Read(t, "docs/recipes/production.md").Block(t, "yaml", "# values.yaml")
+	values := manual.Read(t, "docs/operations.md").Block(t, "yaml", "# values.yaml")
 	out, err := run(t, nil, filepath.Join(testenv.Tools(t), "bin/helm"), "template", "cachetier", "../../charts/cachetier",
 		"-f", testenv.WriteFile(t, "values.yaml", values))
 	testenv.Contains(t, out, "replicas: 2", "kind: PodMonitor", "kind: PrometheusRule", "grafana_dashboard")

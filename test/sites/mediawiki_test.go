@@ -17,7 +17,7 @@ import (
 const mediaWikiRoot = "/usr/share/mediawiki"
 
 func startMediaWiki(t *testing.T) *site {
-	recipe, dir := manual.Read(t, "docs/recipes/mediawiki.md"), t.TempDir()
+	recipe, dir := manual.Read(t, "docs/recipes/site.md"), t.TempDir()
 	s := startTier(t, recipe, "https://wiki.example", "mediawiki")
 	run(t, "php", mediaWikiRoot+"/maintenance/install.php", "--confpath", dir, "--server", s.url, "--scriptpath", "",
 		"--dbserver", startDatabase(t), "--dbname", "site", "--dbuser", "site", "--dbpass", password,

@@ -78,7 +78,7 @@ type site struct {
 // startTier comes before the application, which needs its address.
 func startTier(t *testing.T, recipe manual.Page, url, service string) *site {
 	s := &site{t: t, url: url, origin: testenv.FreeAddr(t)}
-	s.pods = manual.StartTier(t, manual.Replace(t, recipe.Block(t, "yaml", "kind: CacheTier"),
+	s.pods = manual.StartTier(t, manual.Replace(t, recipe.Block(t, "yaml", "url: http://"+service),
 		"http://"+service, "http://"+s.origin, podNetwork, "127.0.0.0/8"))
 	return s
 }

@@ -40,7 +40,7 @@ flush_rewrite_rules(false);
 `
 
 func startWordPress(t *testing.T) *site {
-	recipe, root := manual.Read(t, "docs/recipes/wordpress.md"), filepath.Join(t.TempDir(), "wordpress")
+	recipe, root := manual.Read(t, "docs/recipes/site.md"), filepath.Join(t.TempDir(), "wordpress")
 	s := startTier(t, recipe, "https://blog.example", "wordpress")
 	run(t, "cp", "--recursive", "--dereference", "/usr/share/wordpress", root)
 	tier := manual.Replace(t, recipe.Block(t, "php", "define("), "blog-cache:8080", s.pods[0].Addrs.Proxy)
