@@ -111,6 +111,15 @@ paths:
           description: The explanation. Its sentences are for people, and may change.
           content: {application/json: {schema: {$ref: "#/components/schemas/Explanation"}}}
         default: {$ref: "#/components/responses/problem"}
+  /v1/insights:
+    get:
+      summary: Say what this pod has learnt of its traffic
+      description: The counts are halved each hour, so they follow recent traffic. In a rush, hits are estimated.
+      responses:
+        "200":
+          description: The insights of the one pod that answers.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Insights"}}}
+        default: {$ref: "#/components/responses/problem"}
 components:
   securitySchemes:
     token: {type: http, scheme: bearer, description: The password in the tier's binding Secret.}
@@ -149,3 +158,56 @@ components:
         reason: {type: string}
         advice: {type: string, description: What to change to have it cached.}
         notes: {type: array, items: {type: string}}
+    Insights:
+      type: object
+      description: In keys and names, a byte that is not UTF-8 is spelt like \xff, and an ellipsis ends one that was cut.
+      properties:
+        maxSize: {type: integer, description: "That of the first level, in bytes, if it is memory."}
+        reads: {type: integer, description: How many the sizes rest on.}
+        sizes:
+          type: array
+          description: From a quarter of maxSize to eight times it, doubling. It is empty if there is a note.
+          items:
+            type: object
+            properties:
+              maxSize: {type: integer}
+              hitRatio: {type: number, description: The share of the reads that the first level would have answered.}
+        note: {type: string, description: "Why there are no sizes, such as too little traffic."}
+        settled: {type: boolean, description: There have been five reads for each entry in memory.}
+        hotKeys:
+          type: array
+          description: Up to 32 keys and URLs. A count starts when its key gets a place among 512.
+          items: {type: object, properties: {key: {type: string}, reads: {type: integer}}}
+        prefixes:
+          type: array
+          description: >-
+            Up to 64. A prefix ends at the first colon or slash after a letter, or else before the first digit after one.
+            Other keys have the empty prefix. Any level's hit counts, and writes include invalidations by key or URL.
+          items:
+            type: object
+            properties: {prefix: {type: string}, hits: {type: integer}, misses: {type: integer}, writes: {type: integer}}
+        splitters:
+          type: array
+          description: Up to 16 query parameters and cookies whose values make one page miss again.
+          items:
+            type: object
+            properties:
+              kind: {type: string, enum: [parameter, cookie]}
+              name: {type: string}
+              misses: {type: integer, description: Those with another value than an earlier miss of the page.}
+              same: {type: integer, description: Those of them that got the same body.}
+              changed: {type: integer, description: Those that got another.}
+        missReasons:
+          type: object
+          description: The counts of the metric cachetier_misses_total, which are never halved.
+          additionalProperties: {type: integer}
+        families:
+          type: array
+          description: The families of keys, in keyspace Native.
+          items:
+            type: object
+            properties:
+              pattern: {type: string, description: "Its first key, with a star for each variable part."}
+              database: {type: integer}
+              held: {type: boolean}
+              reason: {type: string, enum: [pays, listed, changes, readOnce, scripts]}
