@@ -168,3 +168,23 @@ func (r *reader) finish() {
 	r.forwarder.forwardReads(reads[written:], &rest)
 	r.forwarder.finish()
 }
+
+// forwardReads is forward for reads that memory could not answer after all. Some may be on their way already.
+func (f *forwarder) forwardReads(reads []copies.Read, rest *copies.Rest) {
+	link, sentAlready := rest.Take(reads)
+	if link != nil {
+		f.link, link.BeforeSending = link, f.beforeSending
+	}
+	for i, read := range reads {
+		if err := f.borrow(f.state()); err != nil {
+			f.replies.answer(wire.FailureOf("", err))
+			continue
+		}
+		if i >= sentAlready {
+			f.link.SendBytes(read.Command)
+		}
+		f.link.Patient = f.link.Patient || read.Slow
+		f.replies.expect(sent{reads: true})
+		f.noteRead(read.Name, read.Keys(), insights.Unkept)
+	}
+}
