@@ -15,7 +15,7 @@ type Options[V any] struct {
 	Store Store
 	// Codec encodes values for the channel, and for Redis and custom levels. The default is [JSON].
 	Codec Codec[V]
-	// LevelCodecs gives levels a codec of their own, by their Name.
+	// LevelCodecs gives levels a codec of their own, by their Name. That of a Redis level defaults to its Prefix.
 	LevelCodecs map[string]Codec[V]
 	// Size returns the bytes that a value takes in memory. The default counts the value and all that it
 	// refers to, except behind the unexported fields of a struct that has a mutex. Set it for such values,
@@ -97,7 +97,8 @@ type ChannelOptions struct {
 	MaxStaleness time.Duration
 	// BareKeys also publishes each key that is written or invalidated as it stands, for programs that
 	// only subscribe. They see the cache's own messages too, which start with the byte 0xFF. Tags and
-	// Clear have no bare form.
+	// Clear have no bare form. Set it only once every process runs a release that knows it: an older one takes
+	// the bare key for an invalidation, and deletes what was just written.
 	BareKeys bool
 	// ServerMark notices a failover behind one address, as [RedisOptions.ServerMark] does for a level.
 	ServerMark bool

@@ -36,7 +36,7 @@ type KeyLoader[K comparable, V any] func(ctx context.Context, key K, load *Load[
 type KeyBatchLoader[K comparable, V any] func(ctx context.Context, loads map[K]*Load[V]) (map[K]V, error)
 
 // WithKeys returns a view of a cache by other keys. name gives the string that stands for a key in the
-// levels and on the channel. It must be the same in every process, and differ for keys that differ.
+// levels and on the channel. It runs at every call, and must be the same in every process, and differ for keys that do.
 func WithKeys[K comparable, V any](cache *Cache[V], name func(K) string) (*View[K, V], error) {
 	if cache == nil || name == nil {
 		return nil, invalidOptions("WithKeys needs a cache, and a function that names keys")

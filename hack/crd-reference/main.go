@@ -22,11 +22,12 @@ var notExpanded = map[string]string{
 	"status.conditions":                "Condition list",
 	"spec.invalidation.redis.managed":  "as `spec.redis.managed`",
 	"spec.invalidation.redis.external": "as `spec.redis.external`",
+	"spec.origin.rules[].cookies":      "as `spec.origin.cookies`",
 	"spec.levels[].memory":             "as `spec.memory`", "spec.levels[].redis": "as `spec.redis`",
 }
 
 // alsoInATier are the fields of an InvalidationChannel that a CacheTier has too.
-var alsoInATier = []string{"spec.redis.external", "spec.redis.managed", "status.sentinel", "status.cluster"}
+var alsoInATier = []string{"spec.redis.external", "spec.redis.managed"}
 
 const introduction = `<!-- Generated from api/v1alpha1 by "make generate". -->
 # Resource reference
@@ -34,7 +35,8 @@ const introduction = `<!-- Generated from api/v1alpha1 by "make generate". -->
 Both kinds are namespaced, in "cachetier.dev/v1alpha1". A duration is written as "500ms", "30s" or "1h30m", and a size
 as "256Mi". A reference is written as "{name: NAME}", and stays inside the namespace. A key reference also takes "key",
 if the Secret does not use the usual one. Some fields rule others out.
-["cachetier validate"](commands.md#with-no-cluster) and the API server then say which, and why.`
+["cachetier validate"](commands.md#with-no-cluster) and the API server then say which, and why.
+For the parts of a status, ask the cluster, as in "kubectl explain cache.status.stats".`
 
 func main() {
 	fmt.Println(strings.ReplaceAll(introduction, `"`, "`"))
@@ -71,7 +73,7 @@ func printFields(parent string, object schema) {
 		if field.Items != nil {
 			path, field = path+"[]", *field.Items.Schema
 		}
-		if known == "" && field.Type == "object" {
+		if known == "" && field.Type == "object" && parent != "status" {
 			printFields(path, field)
 		}
 	}

@@ -15,7 +15,8 @@ import (
 
 const header = "\xffCL\x01"
 
-// envelope is what the level holds for an entry. docs/stored-format.md describes it.
+// envelope is what the level holds at PREFIX:KEY, after the header and in this order. The versions that its stamp
+// is a digest of are at PREFIX#generation and PREFIX#tag:TAG.
 type envelope struct {
 	// filledBy is the store that copied or loaded the entry. It is empty for one that was written.
 	filledBy string

@@ -1,4 +1,4 @@
-// Package failover lets the entries in Redis outlive a change of master. docs/failover.md gives the argument.
+// Package failover lets the entries in Redis outlive a change of master. docs/failover.md says where that ends.
 //
 // The channel's subscribers are witnesses: each remembers the latest changes, repeats those that a new master lacks,
 // and then vouches for its entries. It takes a majority. So a write may be acknowledged only if those who

@@ -1,4 +1,23 @@
-// Package record is the format of an entry outside the process. docs/stored-format.md describes it.
+// Package record is the format of an entry outside the process. A number is an unsigned varint, a duration is a
+// number of milliseconds, and a string is its length and then its bytes. These follow each other:
+//
+//	4 bytes      FF 43 54, and the version 01
+//	8 bytes      the mark of the master that took it, or zeros if it counts on any
+//	8 bytes      random, to tell one write from another
+//	1 byte       compression: 0 none, 1 gzip, 2 deflate, 3 zstd
+//	1 byte       the Kind
+//	4 durations  the lifetime, and the Windows
+//	tags         a count, and strings
+//	stamp        only with tags: the ledger's epoch and clock from before the load, as a string and a number
+//	the rest     the codec's bytes, compressed
+//
+// A tagged entry is valid while the ledger has its epoch, and neither the floor nor any of its tags has a later clock.
+// Eviction takes the whole ledger with its epoch, so it cannot undo an invalidation.
+//
+// In a Cluster, an entry has one more tag: FF, the entry's random bytes, and EPOCH_CLOCK,EPOCH_CLOCK of the spare
+// ledgers. It is valid while two of the three ledgers have its epochs, and none of those has a later clock. An entry
+// without that tag needs the first ledger. It is void once the spares have the tag FF #missed, which says that the
+// first has missed an invalidation.
 package record
 
 import (

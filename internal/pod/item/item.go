@@ -1,5 +1,3 @@
-// Package item is what a cache pod stores: the values of keys and the pages of its origin, in one
-// engine and so under one memory bound. docs/stored-format.md describes the encoding.
 package item
 
 import "time"
