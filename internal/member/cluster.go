@@ -17,8 +17,13 @@ import (
 	"github.com/cachetier/cachetier/internal/tier/sentinel"
 )
 
-// gossipDelay is how long it may take until every node has heard from one. Each is pinged in half the timeout.
-const gossipDelay = sentinel.DownAfter/2 + 500*time.Millisecond
+const (
+	// nodeTimeout is how long a node may be silent. After a tie, the masters wait as long again before they serve.
+	nodeTimeout = 4 * time.Second
+	// gossipDelay is how long it may take until every node has heard from one. Each is pinged in half the timeout.
+	gossipDelay = nodeTimeout/2 + 500*time.Millisecond
+	mostMembers = rediscluster.MaxShards * plan.MemberServers
+)
 
 // clusterMember runs one node of a Cluster.
 type clusterMember struct {
@@ -39,22 +44,25 @@ type node struct {
 	hasSeenAllSlots bool
 
 	metAt, servedAt, followsSince time.Time
-	// replacedSince and tiedSince are zero unless a replica has that reason to take over.
-	replacedSince, tiedSince time.Time
+	takeover
 }
+
+// takeover has the times since which a replica has had each reason to take over. They are zero while it has not.
+type takeover struct{ replacedSince, tiedSince, unelectedSince time.Time }
 
 // RunInCluster is [Run] in mode Cluster. Redis shards the keys and elects the masters. A member adds this:
 //
 //   - Each run of Redis is a new node, which joins as the replica of its shard's master. It sends no copy until
 //     then, so a master that restarts empty is never followed by the replica that still dials its address.
-//   - A replica takes over where Redis would not: once its master's pod runs another node, or in a tie.
+//   - A replica takes over where Redis would not: once its master's pod runs another node, in a tie, or if it
+//     gets no votes because it has missed its master's last epoch.
 //   - A master that is asked to stop first hands over to its replica, with every write.
 //
 // Only the operator gives a node slots.
 func RunInCluster(ctx context.Context, options Options) error {
 	m := &clusterMember{supervisor: supervisor{Options: options}}
-	if members := rediscluster.MaxShards * plan.MemberServers; m.Index < 0 || m.Index >= members {
-		return fmt.Errorf("a member's index is 0 to %d, not %d", members-1, m.Index)
+	if m.Index < 0 || m.Index >= mostMembers {
+		return fmt.Errorf("a member's index is 0 to %d, not %d", mostMembers-1, m.Index)
 	}
 	if _, err := netip.ParseAddr(m.PodIP); err != nil {
 		return fmt.Errorf("a member of a Cluster needs its pod's address: %w", err)
@@ -113,9 +121,7 @@ func (m *clusterMember) keepServer(ctx context.Context) error {
 func (m *clusterMember) startServer() error {
 	m.node = node{}
 	nodes := filepath.Join(m.WorkDir, "nodes.conf")
-	identity := rediscluster.NewID(m.Index) +
-		" :0@0 myself,master - 0 0 0 connected\nvars currentEpoch 0 lastVoteEpoch 0\n"
-	if err := os.WriteFile(nodes, []byte(identity), 0o600); err != nil {
+	if err := os.WriteFile(nodes, []byte(firstNodesFile(m.Index)), 0o600); err != nil {
 		return err
 	}
 	nodes, err := filepath.Abs(nodes)
@@ -126,13 +132,21 @@ func (m *clusterMember) startServer() error {
 	fmt.Fprintf(&settings, "cluster-enabled yes\ncluster-config-file %q\ntls-cluster yes\ncluster-port %d\n"+
 		"cluster-announce-ip %s\ncluster-announce-port %d\ncluster-announce-tls-port %d\ncluster-node-timeout %d\n"+
 		"cluster-require-full-coverage no\ncluster-allow-replica-migration no\nmasteruser %s\n",
-		nodes, rediscluster.BusPort, m.PodIP, plan.RESPPort, plan.RedisTLSPort, sentinel.DownAfter.Milliseconds(),
+		nodes, rediscluster.BusPort, m.PodIP, plan.RESPPort, plan.RedisTLSPort, nodeTimeout.Milliseconds(),
 		replicaUser(m.shard()))
 	// Valkey also logs in as that user to move slots, so every node has the users of all shards.
 	for shard := range rediscluster.MaxShards {
 		fmt.Fprintf(&settings, "user %s on >%s ~* &* +@all -psync -sync\n", replicaUser(shard), m.config.Password)
 	}
 	return m.startRedis(settings.String())
+}
+
+// firstNodesFile has a shard-id, without which Redis 7.2 crashes at an SPUBLISH unless it knows a replica.
+// Each member starts with an epoch of its own, below all that are handed out later. With equal ones, a master that
+// comes back could settle a collision by raising its own, and so take its slots back from its successor.
+func firstNodesFile(member int) string {
+	return fmt.Sprintf("%s :0@0,,shard-id=%[1]s myself,master - 0 0 %d connected\nvars currentEpoch %d lastVoteEpoch 0\n",
+		rediscluster.NewID(member), member+1, mostMembers+1)
 }
 
 // replicaUser is a shard's own, since a lost master's address may go to a pod of another shard.
@@ -155,8 +169,8 @@ func (m *clusterMember) role() sentinel.Role {
 		return sentinel.Serving
 	case !s.isReplica():
 		return sentinel.Closed
-	// The masters vote only for a replica that they know as one.
-	case s.isLinked() && m.hasLinked && time.Since(m.followsSince) > gossipDelay:
+	// The masters vote only for a replica that they know as one, and it inherits only the slots that it has heard of.
+	case s.isLinked() && m.hasLinked && (m.hasEntries() || m.hasSeenAllSlots) && time.Since(m.followsSince) > gossipDelay:
 		return sentinel.Following
 	default:
 		return sentinel.Copying

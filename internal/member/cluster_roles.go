@@ -48,7 +48,7 @@ func (m *clusterMember) keepRole(ctx context.Context) error {
 
 func (m *clusterMember) note(now rediscluster.Topology) {
 	if now.Self.Follows != m.Self.Follows {
-		m.followsSince, m.hasLinked, m.replacedSince, m.tiedSince = time.Now(), false, time.Time{}, time.Time{}
+		m.followsSince, m.hasLinked, m.takeover = time.Now(), false, takeover{}
 	} else if m.server.isLinked() { // INFO was read first, and may be of the master before
 		m.hasCopy, m.hasLinked, m.copies = true, true, copies{}
 	}
@@ -102,9 +102,9 @@ func (m *clusterMember) follow(ctx context.Context, leader rediscluster.Node) er
 }
 
 // meet finds the Cluster by its Service. Where no pod is ready, the operator introduces the nodes to each other.
+// A handshake can end with only this node knowing the other, and Redis does not mend that.
 func (m *clusterMember) meet(ctx context.Context) {
-	_, knowsMaster := m.Find(func(n rediscluster.Node) bool { return n.IsUp && n.HasSlots() })
-	if knowsMaster || time.Since(m.metAt) < meetInterval {
+	if time.Since(m.metAt) < meetInterval {
 		return
 	}
 	m.metAt = time.Now()
@@ -115,7 +115,7 @@ func (m *clusterMember) meet(ctx context.Context) {
 	known, err := rediscluster.Ask(asking, seed)
 	var hosts []string
 	for _, n := range append(known.Others, known.Self) {
-		if n.IsUp && n.Member != m.Index && !m.Knows(n.ID) {
+		if n.IsUp && n.Member != m.Index && (!m.Knows(n.ID) || !known.Knows(m.Self.ID)) {
 			hosts = append(hosts, n.Host)
 		}
 	}
@@ -132,6 +132,7 @@ func (m *clusterMember) asReplica(ctx context.Context) error {
 	isReplaced := !s.isLinked() && m.HasSuccessor(master)
 	m.replacedSince = since(m.replacedSince, isReplaced)
 	m.tiedSince = since(m.tiedSince, m.hasLinked && master.IsFailing && m.IsTied())
+	m.unelectedSince = since(m.unelectedSince, m.hasLinked && master.IsVotedDown && m.ReachesMost())
 	hasLasted := func(t time.Time, d time.Duration) bool { return !t.IsZero() && time.Since(t) > d }
 	switch {
 	case master.IsUp && !s.isLinked() && s.info["master_sync_in_progress"] != "1":
@@ -139,8 +140,9 @@ func (m *clusterMember) asReplica(ctx context.Context) error {
 	case !m.hasEntries() && (isReplaced || master.IsFailing):
 		m.stopRedis("its master went, and left it nothing to serve")
 	// In a tie, the other half may notice later than this one, and serves until it does.
-	case hasLasted(m.replacedSince, electionPatience) || hasLasted(m.tiedSince, gossipDelay):
-		m.Log.Info("taking over, since too few masters are left to vote")
+	case hasLasted(m.replacedSince, electionPatience), hasLasted(m.tiedSince, gossipDelay),
+		hasLasted(m.unelectedSince, nodeTimeout):
+		m.Log.Info("taking over, since the masters have not elected this replica")
 		return s.client.Do(ctx, "cluster", "failover", "takeover").Err()
 	case isReplaced:
 		return s.client.Do(ctx, "cluster", "failover", "force").Err()

@@ -28,15 +28,20 @@ type cluster struct {
 	processes []*testenv.Process
 }
 
-// startCluster returns once each shard's first member is its master and could fail over, and firstKey is set.
-func startCluster(t *testing.T, shards int) *cluster {
-	t.Parallel()
+func newCluster(t *testing.T, shards int) *cluster {
 	c := &cluster{group: newGroup(t), processes: make([]*testenv.Process, 2*shards)}
 	c.Hosts = [sentinel.Members]string{}
 	c.mount()
 	for range c.processes {
 		c.hosts = append(c.hosts, newHost())
 	}
+	return c
+}
+
+// startCluster returns once each shard's first member is its master and could fail over, and firstKey is set.
+func startCluster(t *testing.T, shards int) *cluster {
+	t.Parallel()
+	c := newCluster(t, shards)
 	for i := range c.processes {
 		c.startAt(i, c.hosts[i])
 	}
@@ -57,16 +62,6 @@ func startCluster(t *testing.T, shards int) *cluster {
 	for shard := range shards {
 		c.await(2*shard+1, sentinel.Following)
 	}
-	testenv.Eventually(t, "each master to have an epoch of its own", func() bool {
-		seen, _ := rediscluster.Ask(ctx, c.admin(1))
-		epochs := map[uint64]bool{}
-		for _, n := range seen.Others {
-			if n.HasSlots() {
-				epochs[n.Epoch] = true
-			}
-		}
-		return len(epochs) == shards
-	})
 	master := c.client(0)
 	testenv.Eventually(t, "a write", func() bool { return master.Set(ctx, firstKey, "v", 0).Err() == nil })
 	testenv.Eventually(t, "the replica", func() bool { return master.Wait(ctx, 1, sentinel.CallTimeout).Val() == 1 })
@@ -184,4 +179,47 @@ func TestReplicasTakeOverWhenHalfOfTheMastersFallSilent(t *testing.T) {
 	c.signal(syscall.SIGCONT, 0, 2)
 	c.await(0, sentinel.Following)
 	testenv.Equal(t, "the key", c.client(1).Get(ctx, firstKey).Val(), "new")
+}
+
+func TestAMasterWithNoReplicaPublishesOnItsShard(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 1)
+	c.startAt(0, c.hosts[0])
+	testenv.Eventually(t, "Redis", func() bool { return c.admin(0).Ping(ctx).Err() == nil })
+	master := c.admin(0)
+	testenv.OK(t, master.ClusterAddSlotsRange(ctx, 0, rediscluster.SlotCount-1).Err())
+	testenv.Eventually(t, "a write", func() bool { return master.Set(ctx, firstKey, "v", 0).Err() == nil })
+	testenv.OK(t, master.SPublish(ctx, "news", "").Err())
+}
+
+func TestANewNodeThatTheOthersDoNotKnowMeetsThemAgain(t *testing.T) {
+	c := startCluster(t, 3)
+	const added = 6
+	c.hosts, c.processes = append(c.hosts, ""), append(c.processes, nil)
+	c.startAt(added, newHost())
+	var id string
+	testenv.Eventually(t, "Redis", func() bool {
+		id = c.admin(added).ClusterMyID(ctx).Val()
+		return id != ""
+	})
+	awaitKnown := func(member int) {
+		node := c.admin(member)
+		testenv.Eventually(t, "the new node to be known", func() bool {
+			return strings.Contains(node.ClusterNodes(ctx).Val(), id+" ")
+		})
+	}
+	for member := range added {
+		awaitKnown(member)
+	}
+	for member := range added {
+		_ = c.admin(member).ClusterForget(ctx, id) // it may have heard that from another
+	}
+	awaitKnown(0)
+}
+
+func TestAReplicaThatGetsNoVotesTakesOver(t *testing.T) {
+	c := startCluster(t, 3)
+	testenv.OK(t, c.admin(1).ConfigSet(ctx, "cluster-replica-no-failover", "yes").Err())
+	c.kill(0)
+	c.awaitKey(1)
 }

@@ -43,8 +43,10 @@ type Node struct {
 	// IsUp is set if it has answered, and its link stands. IsFailing is set once it has been silent
 	// for the Cluster's timeout, or another node has answered at its address.
 	IsUp, IsFailing bool
-	Epoch           uint64
-	Slots           Slots
+	// IsVotedDown is set once most masters have found it failing.
+	IsVotedDown bool
+	Epoch       uint64
+	Slots       Slots
 }
 
 // Shard is the one that the node's member belongs to.
@@ -126,7 +128,8 @@ func Parse(text string) (t Topology, err error) {
 		n := Node{
 			ID: fields[0], Host: address[:max(strings.LastIndexByte(address, ':'), 0)], Member: int(member),
 			Follows: strings.TrimPrefix(fields[3], "-"), IsMaster: is("master"),
-			IsFailing: is("fail") || is("fail?") || is("noaddr"), Slots: parseSlots(fields[fixedFields:]),
+			IsFailing: is("fail") || is("fail?") || is("noaddr"), IsVotedDown: is("fail"),
+			Slots: parseSlots(fields[fixedFields:]),
 		}
 		n.Epoch, _ = strconv.ParseUint(fields[6], 10, 64)
 		n.IsUp = is("myself") || !n.IsFailing && fields[5] != "0" && fields[7] == "connected"
@@ -159,9 +162,7 @@ func parseSlots(ranges []string) (slots Slots) {
 // Then neither half can elect a master or serve, and a node of the other half would not say the same.
 func (t Topology) IsTied() bool {
 	var masters, failing int
-	isUp := map[int]bool{}
 	for _, n := range append([]Node{t.Self}, t.Others...) {
-		isUp[n.Member] = isUp[n.Member] || n.IsUp
 		if n.HasSlots() {
 			masters++
 		}
@@ -169,11 +170,17 @@ func (t Topology) IsTied() bool {
 			failing++
 		}
 	}
-	reached := 0
-	for _, up := range isUp {
-		if up {
-			reached++
+	return failing > 0 && 2*failing == masters && t.ReachesMost()
+}
+
+// ReachesMost reports whether over half of the members answer this node.
+func (t Topology) ReachesMost() bool {
+	known, reached := map[int]bool{}, map[int]bool{}
+	for _, n := range append([]Node{t.Self}, t.Others...) {
+		known[n.Member] = true
+		if n.IsUp {
+			reached[n.Member] = true
 		}
 	}
-	return failing > 0 && 2*failing == masters && 2*reached > len(isUp)
+	return 2*len(reached) > len(known)
 }
