@@ -103,3 +103,25 @@ func TestADeleteStopsAFillWhoseLeaseThePodHasForgotten(t *testing.T) {
 	testenv.Contains(t, filler.Reply(), "-LEASELOST")
 	filler.Expect(null, "GET", "k")
 }
+
+func TestAFillOutlastsTheDeletesOfOtherKeysOnANewPod(t *testing.T) {
+	t.Parallel()
+	const deletes, spec = 50, "herd: {leaseTTL: 1m}"
+	server := testenv.StartRedis(t)
+	filling, link := behindLink(t, server, spec)
+	deleting, _ := behindLink(t, server, spec)
+	filler, deleter := podtest.Login(t, filling), podtest.Login(t, deleting)
+	token := strings.Split(filler.Do("LEASE.GET", "k"), "\r\n")[3]
+	fill := link.HoldBack(t, "the value")
+	filler.Send("LEASE.SET", "k", token, "the value")
+	for range deletes {
+		attempt := fill
+		testenv.Eventually(t, "the fill to be on its way", attempt.Held)
+		deleter.Expect(":0", "DEL", "other")
+		fill = link.HoldBack(t, "the value")
+		attempt.Release()
+	}
+	fill.Release()
+	testenv.Contains(t, filler.Reply(), "+OK")
+	deleter.Expect(bulk("the value"), "GET", "k")
+}

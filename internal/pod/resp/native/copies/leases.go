@@ -60,9 +60,6 @@ func (l Leases) acquire(ctx context.Context, name string, wait bool) (cachecore.
 	return cachecore.Result[item.Item]{}, token, err
 }
 
-// fillAttempts allow for a fill that was stopped only for the sake of other keys, as by each DEL on a new pod.
-const fillAttempts = 32
-
 var errWatchFailed = errors.New("a watched key has changed")
 
 // Fill stores a value if the key has not changed since Acquire.
@@ -77,8 +74,9 @@ func (l Leases) Fill(
 	if err != nil {
 		return err
 	}
+	// Each DEL on a pod that has just subscribed stops every fill, for up to a lease's lifetime.
 	err = errWatchFailed
-	for attempt := 0; attempt < fillAttempts && errors.Is(err, errWatchFailed); attempt++ {
+	for giveUp := time.Now().Add(2 * l.plan.Herd.LeaseTTL); errors.Is(err, errWatchFailed) && time.Now().Before(giveUp); {
 		err = l.fillOn(ctx, link, name, token, setCommand(key, value, lifetime))
 	}
 	link.Release()
