@@ -34,7 +34,8 @@ type tracedTransport struct {
 func (t tracedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 	ctx, span := t.tracer.Start(r.Context(), "origin", trace.WithSpanKind(trace.SpanKindClient))
 	defer span.End()
-	r = r.Clone(ctx)
+	r = r.WithContext(ctx) // a clone would not get the trailer, which arrives with the end of the body
+	r.Header = r.Header.Clone()
 	propagation.TraceContext{}.Inject(ctx, propagation.HeaderCarrier(r.Header))
 	response, err := t.next.RoundTrip(r)
 	if err != nil {
