@@ -125,7 +125,7 @@ func Start(config Config) (_ *Pod, err error) {
 	}
 	if origin := p.Plan.Origin; origin != nil && origin.AccessLog {
 		out := cmp.Or[io.Writer](config.AccessLog, os.Stdout)
-		p.proxy.AccessLog = slog.New(slog.NewJSONHandler(out, nil)).With("tier", p.Plan.Name)
+		p.proxy.LogTo(slog.New(slog.NewJSONHandler(out, nil)).With("tier", p.Plan.Name))
 	}
 	if !p.Plan.Native {
 		p.showRelease(ctx)
@@ -134,8 +134,8 @@ func Start(config Config) (_ *Pod, err error) {
 	observed := func(port string, handler http.Handler) http.Handler {
 		return p.metrics.timed(port, traced(config.Traces, port, handler))
 	}
-	// Hits in the lane would have no spans and no lines.
-	if pages := observed("proxy", p.proxy); p.Plan.Origin == nil || config.Traces != nil || p.proxy.AccessLog != nil {
+	// Hits in the lane would have no spans.
+	if pages := observed("proxy", p.proxy); p.Plan.Origin == nil || config.Traces != nil {
 		p.serveHTTP(pages, p.listeners[0])
 	} else {
 		p.lane = proxy.NewLane(p.proxy, pages, p.listeners[0].Addr())

@@ -116,6 +116,13 @@ func siteVisits(t testenv.T, r *results) {
 	}, visit{"A reload, with hosts, cookies and query", "/page?size=9&colour=red&utm_source=mail", reload, 0, 1.5})
 }
 
+// loggedVisits has both write a line to a file for each request, with no buffer.
+func loggedVisits(t testenv.T, r *results) {
+	compareVisits(t, r, func(o *origin, redis string) []server {
+		return []server{o.oursWith(t, redis, ", accessLog: true"), o.nginxWith(t, "access_log access.log;")}
+	}, visit{"A browser's hit, with an access log", "/page", nil, 0, 1})
+}
+
 func secureVisits(t testenv.T, r *results) {
 	c := testenv.NewCertificate(t, "bench")
 	compareVisits(t, r, func(o *origin, redis string) []server {

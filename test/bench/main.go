@@ -49,8 +49,8 @@ func main() {
 			{"cluster-writes-native", clusterWrites("Native", native)},
 			{"cluster-relief", clusterRelief}, {"cluster-scale", clusterScale},
 			{"browser", browserVisits}, {"browser-site", siteVisits}, {"browser-tls", secureVisits},
-			{"site-fields", siteFields}, {"herd", herds}, {"memory", residentSize}, {"hit-ratio", hitRatios}, {"growth", growth},
-			{"floors", floors},
+			{"browser-log", loggedVisits}, {"site-fields", siteFields}, {"herd", herds}, {"memory", residentSize},
+			{"hit-ratio", hitRatios}, {"growth", growth}, {"floors", floors},
 		} {
 			if chosen.MatchString(section.name) {
 				t.Logf("==> %s", section.name)

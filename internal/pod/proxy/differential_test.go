@@ -3,7 +3,6 @@ package proxy_test
 import (
 	"flag"
 	"fmt"
-	"io"
 	"maps"
 	"math/rand/v2"
 	"net/http"
@@ -13,6 +12,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"go.opentelemetry.io/otel/trace/noop"
 
 	"github.com/cachetier/cachetier/test/podtest"
 	"github.com/cachetier/cachetier/test/testenv"
@@ -148,13 +149,15 @@ func TestWhatIsNotStoredIsTheSameWithAndWithoutATier(t *testing.T) {
 	}{
 		{"in the lane", false, []string{rules}},
 		{"in the lane, behind a proxy", true, []string{rules, loopback}},
-		{"with net/http", false, []string{rules, hosts, "trustedProxies: [10.0.0.0/8]", "accessLog: true"}},
-		{"with net/http, behind a proxy", true, []string{rules, loopback, "accessLog: true"}}, // a log rules the lane out
+		{"with net/http", false, []string{rules, hosts, "trustedProxies: [10.0.0.0/8]"}},
+		{"with net/http, behind a proxy", true, []string{rules, loopback}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			o := newWireOrigin(t)
 			config := podtest.Config(t, testenv.Tier("t", podtest.Alone, "ttl: 1h", o.spec(c.fields...)))
-			config.AccessLog = io.Discard
+			if strings.HasPrefix(c.name, "with net/http") { // traces rule the lane out
+				config.Traces = noop.NewTracerProvider()
+			}
 			r := podtest.Run(t, config)
 			testenv.AwaitReady(t, r.Addrs.Metrics)
 			b := &bothWays{

@@ -1,12 +1,16 @@
 package proxy_test
 
 import (
+	"bufio"
 	"encoding/json"
 	"io"
 	"log/slog"
 	"net/http"
+	"regexp"
 	"strings"
 	"testing"
+
+	"go.opentelemetry.io/otel/trace/noop"
 
 	"github.com/cachetier/cachetier/test/podtest"
 	"github.com/cachetier/cachetier/test/testenv"
@@ -54,4 +58,31 @@ func TestLogsSayWhatHappenedAndHoldNoCredentials(t *testing.T) {
 	get("/d")
 	next(failures, `"path":"/d"`, strings.TrimPrefix(o.URL, "http://"))
 	testenv.Equal(t, "further failures", len(failures), 0)
+}
+
+func TestTheLaneLogsAHitAsNetHTTPDoes(t *testing.T) {
+	const request = "GET /a(1)?token=secret HTTP/1.1\r\nHost: x:80\r\nX-Forwarded-For: 192.0.2.1\r\n\r\n"
+	o := newOrigin(t, answering(200, fresh, "Cache-Status: nearer; hit"))
+	timing := regexp.MustCompile(`"time":"[^"]*"|"seconds":[^,]*|ttl=\d+`)
+	logged := func(inLane bool) (all string) {
+		config := podtest.Config(t, testenv.Tier("t", podtest.Alone, o.spec("accessLog: true", loopback)))
+		access := make(lines, 3)
+		config.AccessLog = access
+		if !inLane {
+			config.Traces = noop.NewTracerProvider()
+		}
+		r := podtest.Run(t, config)
+		conn := testenv.Dial(t, r.Addrs.Proxy)
+		in := bufio.NewReader(conn)
+		for range cap(access) {
+			_, err := io.WriteString(conn, request)
+			testenv.OK(t, err)
+			readResponse(t, in)
+			all += timing.ReplaceAllString(<-access, "")
+		}
+		return all
+	}
+	inLane := logged(true)
+	testenv.Equal(t, "the lines", inLane, logged(false))
+	testenv.Contains(t, inLane, `"client":"192.0.2.1","method":"GET","host":"x:80","path":"/a(1)"`, `"cachetier; hit;`)
 }

@@ -45,8 +45,6 @@ var errNoOrigin = problem.New(http.StatusNotImplemented,
 type Proxy struct {
 	// Origins is empty for a tier that has none. The proxy then answers every request by saying so.
 	Origins origin.Set
-	// AccessLog, if set, gets a line for each request.
-	AccessLog *slog.Logger
 
 	store         *page.Store
 	searches      *lookup.Shared
@@ -68,6 +66,9 @@ func New(b *backend.Backend, originTLS *tls.Config, hasOlderPods func(context.Co
 	p.store, p.end = page.NewStore(life, b, hasOlderPods), end
 	return p, nil
 }
+
+// LogTo gives each request a line in a log. It must come before the first.
+func (p *Proxy) LogTo(log *slog.Logger) { p.store.AccessLog = log }
 
 // Lane is the fast path for simple GETs.
 type Lane = h1.Lane
@@ -108,8 +109,8 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 	r := p.newRequest(in.RemoteAddr, in.Header)
 	r.out = reply.New(w, in, p.store)
 	r.in, r.search.Client, r.search.Peeked = r.out.Request, r.out, h1.Peeked(w)
-	if p.AccessLog != nil {
-		defer p.logRequest(r, time.Now())
+	if p.store.AccessLog != nil {
+		defer r.log(time.Now())
 	}
 	defer r.out.Close()
 	for _, phase := range phases {
@@ -221,15 +222,13 @@ func (r *request) useCache() error {
 	return origin.ForClient(err)
 }
 
-// logRequest leaves out the query and all headers, which may hold credentials.
-func (p *Proxy) logRequest(r *request, began time.Time) {
-	cacheStatus := ""
-	if lines := r.out.Header()["Cache-Status"]; len(lines) > 0 {
-		cacheStatus = lines[len(lines)-1]
+func (r *request) log(began time.Time) {
+	line := page.Access{
+		Peer: r.in.RemoteAddr, ForwardedFor: r.in.Header["X-Forwarded-For"], Method: r.in.Method, Host: r.in.Host,
+		Path: page.EscapedPath(r.in.URL), Began: began, Status: r.out.Status(), Bytes: r.out.Written(),
 	}
-	p.AccessLog.LogAttrs(context.Background(), slog.LevelInfo, "request",
-		slog.String("client", origin.ClientAddress(p.store.Sites, r.in)), slog.String("method", r.in.Method),
-		slog.String("host", r.in.Host), slog.String("path", page.EscapedPath(r.in.URL)),
-		slog.Int("status", r.out.Status()), slog.Int64("bytes", r.out.Written()),
-		slog.Float64("seconds", time.Since(began).Seconds()), slog.String("cache", cacheStatus))
+	if lines := r.out.Header()["Cache-Status"]; len(lines) > 0 {
+		line.CacheStatus = lines[len(lines)-1]
+	}
+	r.store.LogAccess(&line)
 }

@@ -9,9 +9,11 @@ import (
 	"net/http"
 	"os"
 	"runtime/debug"
+	"strings"
 	"sync"
 	"time"
 
+	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 )
 
@@ -75,11 +77,18 @@ func (c *laneConn) answerHit() bool {
 		return false
 	}
 	if c.request.plain {
+		var began time.Time
+		if c.store.AccessLog != nil {
+			began = time.Now()
+		}
 		if hit, found := c.find(&c.request, &c.peeked); found {
 			_, _ = c.in.Discard(size)
 			var err error
 			c.out, err = c.write(c.conn.Conn, c.out[:0], &hit)
 			c.broken = err != nil
+			if c.store.AccessLog != nil {
+				c.log(&hit, began)
+			}
 			return c.staysOpen()
 		}
 	}
@@ -87,6 +96,19 @@ func (c *laneConn) answerHit() bool {
 		_, _ = c.in.Discard(size)
 	}
 	return false
+}
+
+// log follows the write of a hit, whose head is still in out.
+func (c *laneConn) log(hit *hit, began time.Time) {
+	const field = "\nCache-Status: "
+	head, _, _ := strings.Cut(intake.InPlace(c.out), "\r\n\r\n")
+	cacheStatus, _, _ := strings.Cut(head[strings.LastIndex(head, field)+len(field):], "\r")
+	path, _, _ := strings.Cut(c.request.target, "?")
+	c.store.LogAccess(&page.Access{
+		Peer: c.remoteAddr, ForwardedFor: c.request.values("X-Forwarded-For"), Method: http.MethodGet,
+		Host: c.request.values("Host")[0], Path: path, Began: began,
+		Status: hit.Value.Page().Status, Bytes: int64(len(hit.Body())), CacheStatus: cacheStatus,
+	})
 }
 
 // answerNext does for the handler what net/http's server would.

@@ -3,7 +3,6 @@ package origin
 import (
 	"bytes"
 	"cmp"
-	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -68,14 +67,6 @@ func declineOptionalUpgrades(header http.Header) {
 }
 
 // forwardedFor is the addresses that a request has come by.
-func forwardedFor(peer string, header http.Header) []string {
-	hops := rfc9111.Split(header["X-Forwarded-For"])
-	if address, _, err := net.SplitHostPort(peer); err == nil {
-		return append(hops, address)
-	}
-	return hops
-}
-
 // describeVisit adds the site and the visitor's address to a header. It takes the site from the key alone,
 // since an ingress may forward a client's own.
 func (r *Request) describeVisit(header http.Header) {
@@ -88,7 +79,7 @@ func (r *Request) describeVisit(header http.Header) {
 		}
 		header.Set("Forwarded", forwarded)
 	}
-	if hops := forwardedFor(r.Peer, r.Header); len(hops) > 0 {
+	if hops := page.Hops(r.Peer, r.Header["X-Forwarded-For"]); len(hops) > 0 {
 		header["X-Forwarded-For"] = []string{strings.Join(hops, ", ")}
 	}
 	for _, name := range rfc9111.AddressHeaders {
@@ -143,20 +134,6 @@ func (r *Request) describeRoute(header http.Header) {
 			header["X-Forwarded-Host"] = hosts
 		}
 	}
-}
-
-// ClientAddress is the nearest address in X-Forwarded-For that is not a trusted proxy's.
-func ClientAddress(sites page.Sites, r *http.Request) (address string) {
-	for _, hop := range slices.Backward(forwardedFor(r.RemoteAddr, r.Header)) {
-		if _, err := netip.ParseAddr(hop); err != nil {
-			break
-		}
-		address = hop
-		if !sites.Trusts(net.JoinHostPort(hop, "0")) {
-			break
-		}
-	}
-	return address
 }
 
 // An origin writes URLs as it is reached: with its own address, and below its base path. A client is given

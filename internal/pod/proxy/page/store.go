@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"slices"
 	"strconv"
@@ -35,6 +36,8 @@ type Store struct {
 	Life context.Context
 	// Prefix starts every key. It holds the origin, so that pages of an earlier one are never found.
 	Prefix string
+	// AccessLog is nil unless the tier has origin.accessLog.
+	AccessLog *slog.Logger
 
 	policies []Policy
 	// sharesKeys is set if a rule's host chooses the origin, and the host is not in the key.
