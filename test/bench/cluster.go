@@ -38,19 +38,24 @@ func spending(servers []*testenv.Redis, work func()) (busiest, all float64) {
 var shardUnits = []string{"µs of the busiest server's CPU for each", "of all servers'"}
 
 // clusterWrites sends the same writes through three pods on three shards, and through three on one Redis.
+// The servers have a core apart from the pods and the clients.
 func clusterWrites(keyspace, spec string) func(testenv.T, *results) {
 	const target = 0.45
 	return func(t testenv.T, r *results) {
-		cluster := testenv.StartCluster(t)
-		single, onSingle := startFleet(t, spec)
-		onShards := startOnCluster(t, spec, cluster, fleetSize)
+		cluster := pinned(func() *testenv.Cluster { return testenv.StartCluster(t) })
+		single := []*testenv.Redis{pinned(func() *testenv.Redis { return testenv.StartRedis(t) })}
+		defer moveTo(generatorCore)()
+		onShards, onSingle := startOnCluster(t, spec, cluster, fleetSize), startPods(t, spec, single[0], fleetSize)
+		r.compare(comparison{keyspace + " on a Cluster, SET at one pace", shardUnits, true, 1 / target},
+			unreadWrites.costing(t, "three shards", cluster.Servers, onShards, standalone),
+			unreadWrites.costing(t, "one Redis", single, onSingle, standalone))
 		for _, w := range []work{
 			{"SET, 48 connections", set, fleetSize, 16, 1, target},
 			{"SET, 48 connections, pipeline 32", set, fleetSize, 16, 32, target},
 			{"SET, 3 connections", set, fleetSize, 1, 1, target},
 		} {
 			r.compare(comparison{keyspace + " on a Cluster, " + w.title, shardUnits, true, 1 / w.target},
-				w.costing("three shards", cluster.Servers, onShards), w.costing("one Redis", []*testenv.Redis{single}, onSingle))
+				w.costing("three shards", cluster.Servers, onShards), w.costing("one Redis", single, onSingle))
 		}
 	}
 }
@@ -77,23 +82,21 @@ func clusterRelief(t testenv.T, r *results) {
 			start := func() *testenv.Cluster { return testenv.StartCluster(t) }
 			level, direct := pinned(start), pinned(start)
 			defer moveTo(generatorCore)()
-			through := rueidis.ClientOption{Password: testenv.Token, ForceSingleClient: true}
-			units := []string{"µs of all shards' CPU for each"}
-			r.compare(comparison{"Native on a Cluster, " + w.title, units, true, 1 / w.target},
-				w.onShards(t, us, level, startOnCluster(t, native, level, fleetSize), through),
-				w.onShards(t, "a Cluster client", direct, direct.Addrs(), rueidis.ClientOption{}))
+			r.compare(comparison{"Native on a Cluster, " + w.title, shardUnits, true, 1 / w.target},
+				w.costing(t, us, level.Servers, startOnCluster(t, native, level, fleetSize), standalone),
+				w.costing(t, "a Cluster client", direct.Servers, direct.Addrs(), rueidis.ClientOption{}))
 		})
 	}
 }
 
-func (w traffic) onShards(
-	t testenv.T, name string, cluster *testenv.Cluster, addrs []string, client rueidis.ClientOption,
+func (w traffic) costing(
+	t testenv.T, name string, servers []*testenv.Redis, addrs []string, client rueidis.ClientOption,
 ) contender {
 	visitFor := w.prepare(t, addrs, client, false)
 	return contender{name, func() []float64 {
 		var commands float64
-		_, all := spending(cluster.Servers, func() { commands = visitFor(*span) })
-		return []float64{all / commands}
+		busiest, all := spending(servers, func() { commands = visitFor(*span) })
+		return []float64{busiest / commands, all / commands}
 	}}
 }
 

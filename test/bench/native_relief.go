@@ -90,8 +90,14 @@ var traffics = []traffic{
 			v.get(v.hotKey())
 		}
 	}},
-	{"writes that nobody reads", 1.2, func(v *visitor) { v.write("SET", v.anyKey("log:"), kilobyte) }},
+	unreadWrites,
 }
+
+var unreadWrites = traffic{"writes that nobody reads", 1.2, func(v *visitor) {
+	v.write("SET", v.anyKey("log:"), kilobyte)
+}}
+
+var standalone = rueidis.ClientOption{Password: testenv.Token, ForceSingleClient: true}
 
 // nativeRelief measures how much of its work a tier takes off Redis, beside a cache in each of three applications.
 // Redis has a core to itself, as it would have a machine.
@@ -112,7 +118,7 @@ func nativeRelief(t testenv.T, r *results) {
 }
 
 func (w traffic) on(t testenv.T, name string, server *testenv.Redis, addrs []string, caches bool) contender {
-	visitFor := w.prepare(t, addrs, rueidis.ClientOption{Password: testenv.Token, ForceSingleClient: true}, caches)
+	visitFor := w.prepare(t, addrs, standalone, caches)
 	return contender{name, func() []float64 {
 		cpu, processed := usageOf(server, name != us)
 		commands := visitFor(*span)
@@ -182,7 +188,7 @@ func nativeScale(t testenv.T, r *results) {
 			return (after - before) * 1e6 / span.Seconds()
 		}
 		idle = append(idle, contender{name, func() []float64 { return []float64{idleCost() / float64(pods)} }})
-		writes := traffics[len(traffics)-1].on(t, us, level, addrs[:fleetSize], false)
+		writes := unreadWrites.on(t, us, level, addrs[:fleetSize], false)
 		writing = append(writing, contender{name, func() []float64 {
 			return []float64{writes.run()[0] - idleCost()/commandsPerSecond}
 		}})

@@ -276,6 +276,8 @@ func longWorkloads() []workload {
 			open: overRedis("Tier")},
 		{name: "Native with changes", maxSize: miB, reads: 20_000, key: zipf(8000, 0.8), size: fixed(500), changes: 1,
 			batch: 4, open: overRedis("Native")},
+		{name: "Native in pipelines", maxSize: 512 * kiB, reads: 20_000, key: zipf(8000, 0.8), size: fixed(500),
+			open: overRedis("Native")},
 		{name: "many pages", maxSize: 2 * miB, reads: 12_000, key: zipf(3000, 0.8), size: mixed(300, 9000), changes: 2,
 			open: asPages},
 	}
