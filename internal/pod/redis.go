@@ -74,6 +74,8 @@ func (s *redisServer) ping(ctx context.Context, log *slog.Logger) {
 	if err == nil {
 		s.answered.Store(true)
 		s.refusals.probe(attempt, s.client)
+	} else if cluster, isCluster := s.client.(*redis.ClusterClient); isCluster {
+		cluster.ReloadState(ctx) // go-redis would go on dialling a master's old address for a minute
 	}
 	if ctx.Err() != nil {
 		return

@@ -134,9 +134,10 @@ func TestOnWorkersAClusterOutlastsARestartANewPasswordAndTheLossOfAllItsPods(t *
 		n.Kubectl(append([]string{"delete", "pods", ofRedis}, how.flags...)...)
 		awaitNewPods(n, earlier)
 		back := c.allShardsBack(t, began)
+		n.Kubectl("wait", "cache/t", "--timeout=40s", "--for=condition=Ready")
 		testenv.Equal(t, "the slots", slotsOf(awaitCluster(n)), "[5461 5461 5462]")
 		measure("All Redis pods are "+how.name+" at once, `Cluster`",
-			"all new and serving in %s, %d%% of keys kept", back, c.kept())
+			"all new and serving in %s, Ready in %s, %d%% of keys kept", back, time.Since(began).Round(time.Second), c.kept())
 	}
 	stop()
 }
