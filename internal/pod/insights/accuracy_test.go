@@ -124,7 +124,7 @@ func inMemory(t *testing.T, w *workload, memory string) tier {
 func overRedis(keyspace string) func(*testing.T, *workload, string) tier {
 	return func(t *testing.T, w *workload, memory string) tier {
 		server := testenv.StartRedis(t)
-		if keyspace == "Native" {
+		if strings.HasPrefix(keyspace, "Native") {
 			const fill = "for i = 1, 8000 do redis.call('SET', 'item:' .. i, ARGV[1]) end return 1"
 			testenv.OK(t, server.Client(t).Eval(t.Context(), fill, nil, filler[:w.size(0)]).Err())
 		}
@@ -276,8 +276,8 @@ func longWorkloads() []workload {
 			open: overRedis("Tier")},
 		{name: "Native with changes", maxSize: miB, reads: 20_000, key: zipf(8000, 0.8), size: fixed(500), changes: 1,
 			batch: 4, open: overRedis("Native")},
-		{name: "Native in pipelines", maxSize: 512 * kiB, reads: 20_000, key: zipf(8000, 0.8), size: fixed(500),
-			open: overRedis("Native")},
+		{name: "Native in pipelines", maxSize: 512 * kiB, reads: reads, key: zipf(8000, 0.8), size: fixed(500),
+			open: overRedis("Native, keys: {only: ['*']}")},
 		{name: "many pages", maxSize: 2 * miB, reads: 12_000, key: zipf(3000, 0.8), size: mixed(300, 9000), changes: 2,
 			open: asPages},
 	}

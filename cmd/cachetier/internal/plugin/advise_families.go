@@ -39,6 +39,9 @@ func explainFamilies(tier *v1alpha1.CacheTier, all *client.Insights) (suggestion
 		}
 		verb := map[bool]string{true: "holds", false: "does not hold"}[group.held]
 		s := suggestion{Topic: "families", Text: fmt.Sprintf("Memory %s %s, because %s.", verb, named(members), group.why)}
+		if group.reason == "changes" {
+			s.Text += " If they seldom change, a larger maxSize gains more than the curve shows."
+		}
 		switch patterns := exclusive(members, all.Families); {
 		case len(patterns) == 0:
 		case group.reason == "changes" || group.reason == "readOnce":
