@@ -3,6 +3,7 @@ package cachecore_test
 import (
 	"context"
 	"strconv"
+	"sync"
 	"testing"
 	"time"
 
@@ -164,4 +165,34 @@ func TestAMirrorNeedsMemoryAloneAndAWholeChannel(t *testing.T) {
 			is(t, err, cachecore.ErrInvalidOptions)
 		})
 	}
+}
+
+func TestABarrierThatWasLostWithItsSubscriptionLeavesLaterCopiesAlone(t *testing.T) {
+	server := testenv.StartRedis(t)
+	link := testenv.NewLink(t, server.Addr)
+	o, lost := mirrorOptions(t, link.Addr), make(chan struct{})
+	noteLoss := sync.OnceFunc(func() { close(lost) })
+	o.OnError = func(error) { noteLoss() }
+	opened, err := cachecore.NewMirror(o)
+	ok(t, err)
+	t.Cleanup(func() { _ = opened.Close() })
+	m := mirror{opened, server.Client(t)}
+	isConnected := func() bool { return m.Stats().Channel.Connected }
+	testenv.Eventually(t, "the mirror to join", isConnected)
+	listener := m.client.Subscribe(ctx, o.Channel.Name)
+	defer func() { _ = listener.Close() }()
+	_, err = listener.Receive(ctx)
+	ok(t, err)
+
+	defer link.HoldReplies("message\r\n")()
+	settled := testenv.Concurrently(1, func(int) error { return m.Settle(ctx) })
+	_, err = listener.ReceiveMessage(ctx)
+	ok(t, err)
+	link.Reset()
+	<-lost
+	testenv.Eventually(t, "the mirror to join again", isConnected)
+	m.reads(t, "k", "")
+	settled() // it fails if the reset took its reply too
+	_, kept := m.Peek("k")
+	equal(t, "memory has the copy", kept, true)
 }

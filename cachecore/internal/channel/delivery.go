@@ -92,11 +92,18 @@ func (ds *deliveries) heardUpTo(sent clock.Instant) {
 	ds.Lock()
 	defer ds.Unlock()
 	for _, d := range ds.pending {
-		if d.inOrder != nil && d.published != 0 && d.published < sent {
+		if !d.echoed && d.published != 0 && d.published < sent {
 			d.inOrder, d.missed = nil, true
 			d.notify()
 		}
 	}
+}
+
+// isHeard reports whether a message has come back, or memory has been cleared since it was published.
+func (ds *deliveries) isHeard(d *delivery) bool {
+	ds.Lock()
+	defer ds.Unlock()
+	return d.echoed || d.missed
 }
 
 // update changes a subscriber's answer to one message.

@@ -92,9 +92,9 @@ func (c *Channel) Barrier(ctx context.Context, others bool, keys []string) (hear
 	if err != nil {
 		return false, unconfirmed(err)
 	}
-	connected := c.Status().Connected
-	if err = c.await(ctx, d, &from, connected); errors.Is(err, errNoEcho) {
+	c.deliveries.notePublished(d, c.Clock.Now())
+	if err = c.await(ctx, d, &from, c.Status().Connected); errors.Is(err, errNoEcho) {
 		return false, nil
 	}
-	return connected && err == nil, errs.Unavailable("channel", err)
+	return c.deliveries.isHeard(d), errs.Unavailable("channel", err)
 }
