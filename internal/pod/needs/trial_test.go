@@ -40,7 +40,8 @@ func TestATrialTriesEveryNeedAndChangesNothing(t *testing.T) {
 	server := testenv.StartRedis(t)
 	found := try(t, v1alpha1.Standalone, "p", server.Addr)
 	testenv.Equal(t, "the unmet needs", unmet(found, everyWeight...), "")
-	testenv.Equal(t, "a need was not tried", slices.ContainsFunc(found, func(f needs.Finding) bool { return !f.Tried }), false)
+	isUntried := func(f needs.Finding) bool { return !f.Tried }
+	testenv.Equal(t, "a need was not tried", slices.ContainsFunc(found, isUntried), false)
 	testenv.Contains(t, server.Client(t).Info(t.Context()).Val(), "rdb_changes_since_last_save:0\r")
 }
 
