@@ -18,6 +18,7 @@ import (
 
 var (
 	only   = flag.String("only", "", "run the sections that match this regular expression")
+	rows   = flag.String("rows", "", "of those sections, run the comparisons whose titles match this one")
 	rounds = flag.Int("rounds", 5, "how often each contender runs")
 	span   = flag.Duration("span", 2*time.Second, "how long one timed run takes")
 	traces = flag.String("traces", "", "folder of *.trace.xz files, of big-endian 32-bit keys, for hit ratios")
@@ -36,7 +37,9 @@ func main() {
 		testenv.OK(t, flag.Set("test.benchtime", (*span/2).String()))
 		chosen, err := regexp.Compile(*only)
 		testenv.OK(t, err)
-		r := &results{}
+		titles, err := regexp.Compile(*rows)
+		testenv.OK(t, err)
+		r := &results{titles: titles}
 		for _, section := range []struct {
 			name string
 			run  func(testenv.T, *results)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"html"
+	"regexp"
 )
 
 // comparison is judged on its first unit. We are its first contender.
@@ -28,7 +29,11 @@ type ratio struct {
 	peer  string
 }
 
-type results struct{ ratios []ratio }
+type results struct {
+	// titles are those of the comparisons to run.
+	titles *regexp.Regexp
+	ratios []ratio
+}
 
 func (r *results) compare(c comparison, contenders ...contender) {
 	r.judge(c, contenders, len(contenders))
@@ -40,6 +45,9 @@ func (r *results) compareWith(c comparison, ours, peer contender, others ...cont
 }
 
 func (r *results) judge(c comparison, contenders []contender, judged int) {
+	if !r.titles.MatchString(c.title) {
+		return
+	}
 	figures := table(c.title, c.units, contenders)
 	closest := ratio{comparison: c}
 	for i := 1; i < judged; i++ {
