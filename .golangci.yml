@@ -65,11 +65,12 @@ linters:
           deny:
             - pkg: github.com/cachetier/cachetier/internal/pod
               desc: the front ends feed the insights, which know none of them
-        # The proxy: proxy -> h1, reply and lookup -> fill -> origin -> page -> rfc9111.
+        # The proxy: proxy -> h1 -> reply and lookup -> fill -> origin -> page -> rfc9111 -> message.
         rfc9111:
-          files: ["${config-path}/internal/pod/proxy/rfc9111/**", "!$test"]
+          files: ["${config-path}/internal/pod/proxy/{rfc9111,message}/**", "!$test"]
           list-mode: lax
           allow:
+            - github.com/cachetier/cachetier/internal/pod/proxy/message
             - github.com/cachetier/cachetier/internal/pod/item
           deny:
             - pkg: github.com/cachetier/cachetier/
@@ -83,6 +84,7 @@ linters:
           list-mode: lax
           allow:
             - github.com/cachetier/cachetier/internal/pod/proxy/rfc9111
+            - github.com/cachetier/cachetier/internal/pod/proxy/message
           deny:
             - pkg: github.com/cachetier/cachetier/internal/pod/proxy
               desc: of the proxy, page imports only the rules
@@ -91,6 +93,7 @@ linters:
           list-mode: lax
           allow:
             - github.com/cachetier/cachetier/internal/pod/proxy/rfc9111
+            - github.com/cachetier/cachetier/internal/pod/proxy/message
           deny:
             - pkg: github.com/cachetier/cachetier/
               desc: a purge is read by pure functions
@@ -101,6 +104,7 @@ linters:
             - github.com/cachetier/cachetier/internal/pod/proxy/origin/transport
             - github.com/cachetier/cachetier/internal/pod/proxy/page
             - github.com/cachetier/cachetier/internal/pod/proxy/rfc9111
+            - github.com/cachetier/cachetier/internal/pod/proxy/message
           deny:
             - pkg: github.com/cachetier/cachetier/internal/pod/proxy
               desc: an origin knows nothing of who asks it
@@ -111,6 +115,7 @@ linters:
             - github.com/cachetier/cachetier/internal/pod/proxy/origin
             - github.com/cachetier/cachetier/internal/pod/proxy/page
             - github.com/cachetier/cachetier/internal/pod/proxy/rfc9111
+            - github.com/cachetier/cachetier/internal/pod/proxy/message
           deny:
             - pkg: github.com/cachetier/cachetier/internal/pod/proxy
               desc: fill lies below the lookup and the reply
@@ -118,13 +123,15 @@ linters:
           files: ["${config-path}/internal/pod/proxy/{h1,reply,lookup}/**", "!$test"]
           list-mode: lax
           allow:
+            - github.com/cachetier/cachetier/internal/pod/proxy/reply
             - github.com/cachetier/cachetier/internal/pod/proxy/fill
             - github.com/cachetier/cachetier/internal/pod/proxy/origin
             - github.com/cachetier/cachetier/internal/pod/proxy/page
             - github.com/cachetier/cachetier/internal/pod/proxy/rfc9111
+            - github.com/cachetier/cachetier/internal/pod/proxy/message
           deny:
             - pkg: github.com/cachetier/cachetier/internal/pod/proxy
-              desc: only the handler joins these three
+              desc: only the handler joins the lane and the lookup
         # RESP: tier and native -> lease -> port -> wire,
         # and native -> shards -> copies -> holdings, roster and tracking -> families, fanout, topology and upstream -> wire.
         wire:

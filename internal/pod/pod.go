@@ -17,9 +17,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"go.opentelemetry.io/otel/trace"
-
 	"github.com/puzpuzpuz/xsync/v4"
+	"go.opentelemetry.io/otel/trace"
 
 	"github.com/cachetier/cachetier/cachecore/redisnode"
 	"github.com/cachetier/cachetier/internal/pod/backend"
@@ -29,6 +28,7 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/proxy"
 	"github.com/cachetier/cachetier/internal/pod/resp/lease"
 	"github.com/cachetier/cachetier/internal/pod/resp/port"
+	"github.com/cachetier/cachetier/internal/pod/tracing"
 	"github.com/cachetier/cachetier/internal/pod/upload"
 	"github.com/cachetier/cachetier/internal/tier/credentials"
 	"github.com/cachetier/cachetier/internal/tier/plan"
@@ -57,6 +57,8 @@ type Config struct {
 	MaxConnections int
 	// Traces is nil for none.
 	Traces trace.TracerProvider
+	// WithoutLane has net/http serve every request, for tests that compare the two.
+	WithoutLane bool
 	// AccessLog gets the lines of origin.accessLog. The default is standard output.
 	AccessLog io.Writer
 }
@@ -118,10 +120,9 @@ func Start(config Config) (_ *Pod, err error) {
 	for _, server := range p.redis {
 		p.workers.Go(func() { server.watch(ctx, p.Log) })
 	}
-	if config.Traces != nil {
-		for _, origin := range p.proxy.Origins.All {
-			origin.Transport = tracedTransport{origin.Transport, config.Traces.Tracer("cachetier")}
-		}
+	tracer := tracing.New(config.Traces, "proxy")
+	for _, origin := range p.proxy.Origins.All {
+		origin.Transport = tracer.Transport(origin.Transport)
 	}
 	if origin := p.Plan.Origin; origin != nil && origin.AccessLog {
 		out := cmp.Or[io.Writer](config.AccessLog, os.Stdout)
@@ -132,13 +133,12 @@ func Start(config Config) (_ *Pod, err error) {
 	}
 	p.startWarm(ctx)
 	observed := func(port string, handler http.Handler) http.Handler {
-		return p.metrics.timed(port, traced(config.Traces, port, handler))
+		return p.metrics.timed(port, tracing.New(config.Traces, port).Handler(handler))
 	}
-	// Hits in the lane would have no spans.
-	if pages := observed("proxy", p.proxy); p.Plan.Origin == nil || config.Traces != nil {
+	if pages := observed("proxy", p.proxy); p.Plan.Origin == nil || config.WithoutLane {
 		p.serveHTTP(pages, p.listeners[0])
 	} else {
-		p.lane = proxy.NewLane(p.proxy, pages, p.listeners[0].Addr())
+		p.lane = proxy.NewLane(p.proxy, pages, p.metrics.timer("proxy"), tracer, p.listeners[0].Addr())
 		p.serveHTTP(p.lane, p.listeners[0], p.lane)
 	}
 	api := &keyapi.API{Backend: &p.Backend, Pages: p.proxy, MissReasons: p.missReasons, Families: p.families}

@@ -2,6 +2,7 @@
 package pagetest
 
 import (
+	"context"
 	"io"
 	"log/slog"
 	"net/http"
@@ -13,6 +14,7 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/backend"
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/tier/credentials"
@@ -45,19 +47,21 @@ func Store(t testing.TB, change func(*plan.Plan)) *page.Store {
 }
 
 // Header takes lines such as "Name: value".
-func Header(lines ...string) http.Header {
-	return page.AddLines(http.Header{}, []byte(strings.Join(lines, "\r\n")))
+func Header(lines ...string) *message.Header {
+	return new(message.Header).AddLines([]byte(strings.Join(lines, "\r\n")))
 }
 
 // Answer stands in for the connections to an origin, so that nothing is dialled.
-type Answer func(*http.Request) *http.Response
+type Answer func(*message.Request) *message.Response
 
-// RoundTrip implements http.RoundTripper.
-func (a Answer) RoundTrip(r *http.Request) (*http.Response, error) { return a(r), nil }
+// RoundTrip implements origin.RoundTripper.
+func (a Answer) RoundTrip(_ context.Context, r *message.Request, _ message.Hints) (*message.Response, error) {
+	return a(r), nil
+}
 
 // Response is a 200 with this body.
-func Response(body string, lines ...string) *http.Response {
-	return &http.Response{
+func Response(body string, lines ...string) *message.Response {
+	return &message.Response{
 		StatusCode: http.StatusOK, Header: Header(lines...),
 		Body: io.NopCloser(strings.NewReader(body)), ContentLength: int64(len(body)),
 	}

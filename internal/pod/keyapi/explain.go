@@ -8,6 +8,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/cachetier/cachetier/internal/pod/problem"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 type question struct {
@@ -20,13 +21,13 @@ func (a *API) explain(w http.ResponseWriter, r request) error {
 	if err != nil {
 		return err
 	}
-	header := http.Header{}
+	header := message.NewHeader(len(asked.Headers))
 	for i, line := range asked.Headers {
 		name, value, found := strings.Cut(line, ":")
 		if !found || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
 			return problem.New(http.StatusBadRequest, `header %d must be like "Name: value"`, i+1)
 		}
-		header.Add(name, strings.TrimSpace(value))
+		header.Add(http.CanonicalHeaderKey(name), strings.TrimSpace(value))
 	}
 	explanation, err := a.Pages.Explain(r.Context(), asked.URL, header)
 	if err != nil {

@@ -16,8 +16,8 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/problem"
 	"github.com/cachetier/cachetier/internal/pod/proxy/fill"
 	"github.com/cachetier/cachetier/internal/pod/proxy/lookup"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
-	"github.com/cachetier/cachetier/internal/pod/proxy/origin/transport"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 	"github.com/cachetier/cachetier/internal/pod/upload"
@@ -31,7 +31,7 @@ const farthestSkip = 64 << 20
 // After an error, nothing has been sent.
 func (r *request) lookUpAndAnswer() error {
 	mayStartOver := r.outdatedHead == ""
-	found, err := r.search.Find(r.in.Context(), r.page.ForbidsLoad() || startsPastAnyPage(&r.page))
+	found, err := r.search.Find(r.ctx, r.page.ForbidsLoad() || startsPastAnyPage(&r.page))
 	r.out.EndHints()
 	defer func() { found.Close() }() // also after an error
 	switch {
@@ -64,7 +64,7 @@ func startsPastAnyPage(r *page.Request) bool {
 // namesUser reports whether a load leaves out who the user is, so that its private response is not this
 // user's. A service mesh adds its client certificate to every request, which names no user.
 func namesUser(r *page.Request) bool {
-	for name := range r.Header {
+	for name := range r.Header.All() {
 		if rfc9111.DescribesUser(name) && !r.Sends(name) && !strings.Contains(name, "Client-Cert") {
 			return true
 		}
@@ -74,7 +74,12 @@ func namesUser(r *page.Request) bool {
 
 // sendPage answers from a page that is stored whole, still arriving, or stored as slices.
 func (r *request) sendPage(found *lookup.Outcome) (err error) {
-	ctx := r.in.Context()
+	ctx := r.ctx
+	if found.Arriving != nil || found.Value.Page().Has(item.Sliced) { // these may ask the origin, and end that with ctx
+		var cancel func()
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+	}
 	found.Encoding = r.chooseEncoding(found.Value.Page())
 	var body io.Reader = bytes.NewReader(found.Body())
 	size := int64(len(found.Body()))
@@ -94,7 +99,7 @@ func (r *request) sendPage(found *lookup.Outcome) (err error) {
 	}
 	head, outcome := r.store.AppendHead(make([]byte, 0, 1024), &found.Found, r.page.Policy)
 	r.countPage(outcome, found)
-	page.AddLines(r.out.Header(), head)
+	r.out.Header().AddLines(head)
 	r.out.Send(page.StatusOf(found.Value.Page()), body, size)
 	return nil
 }
@@ -116,7 +121,7 @@ func (r *request) chooseEncoding(stored *item.Page) *item.Encoding {
 // sendOwn answers with a response that a load got for this client alone. That load asked for everything, so
 // the client's conditions and Range are applied here: the origin may not answer the same request twice.
 func (r *request) sendOwn(own *origin.Exchange) {
-	defer context.AfterFunc(r.in.Context(), own.Cancel)()
+	defer context.AfterFunc(r.ctx, own.Cancel)()
 	if part := r.distantPart(own); part != nil {
 		defer part.Close()
 		own.Close()
@@ -130,10 +135,11 @@ func (r *request) sendOwn(own *origin.Exchange) {
 		r.out.Send(own.StatusCode, own.Body, own.ContentLength)
 	case r.in.Method == http.MethodHead:
 		own.Close()
-		head := &http.Response{StatusCode: own.StatusCode, Header: own.Header, Body: http.NoBody}
-		r.out.Copy(head, own.Trailers, "uri-miss")
+		head := *own.Response
+		head.Body, head.Arrived = http.NoBody, true
+		r.out.Copy(&head, "uri-miss")
 	default:
-		r.out.Copy(own.Response, own.Trailers, "uri-miss")
+		r.out.Copy(own.Response, "uri-miss")
 	}
 }
 
@@ -143,11 +149,11 @@ func (r *request) distantPart(own *origin.Exchange) *origin.Exchange {
 		rfc9111.RangeStart(r.page.Header, own.ContentLength) <= farthestSkip || own.Header.Get("Accept-Ranges") != "bytes" {
 		return nil
 	}
-	narrowing := http.Header{}
+	narrowing := message.NewHeader(0)
 	for _, name := range rfc9111.Narrowing {
-		narrowing[name] = r.page.Header[name]
+		narrowing.SetValues(name, r.page.Header.Values(name))
 	}
-	part, err := r.origin.Get(r.in.Context(), narrowing)
+	part, err := r.origin.Get(r.ctx, narrowing, nil)
 	if err == nil && part.StatusCode != http.StatusPartialContent {
 		part.Close()
 		return nil
@@ -163,7 +169,7 @@ func (r *request) forwardMiss(found *lookup.Outcome) {
 		cacheStatus = "bypass"
 	}
 	r.store.ProxyReads.Count(backend.Bypass)
-	answered := r.forward(r.page.Target, cacheStatus, func(response *http.Response) {
+	answered := r.forward(r.page.Target, cacheStatus, func(response *message.Response) {
 		v, reason := judgeUnshared(&r.page, response, entry)
 		r.countUnkept(reason)
 		storable := rfc9111.IsWhole(response.StatusCode) && v.Storable(r.page.Needs)
@@ -173,7 +179,7 @@ func (r *request) forwardMiss(found *lookup.Outcome) {
 			found.Alone.Release()
 		}
 		if storable && isMarker && !v.IsFailure() && !page.StillStands(found.Value) && fits(r.store, response, entry) {
-			_ = r.store.Cache.Invalidate(r.in.Context(), found.Key) // the marker runs out otherwise
+			_ = r.store.Cache.Invalidate(r.ctx, found.Key) // the marker runs out otherwise
 		}
 	})
 	if !answered {
@@ -183,17 +189,22 @@ func (r *request) forwardMiss(found *lookup.Outcome) {
 }
 
 // fits reports whether a response could take a marker's place. A body of unknown length may be the very reason for it.
-func fits(store *page.Store, response *http.Response, marker *item.Page) bool {
+func fits(store *page.Store, response *message.Response, marker *item.Page) bool {
 	return store.CanSlice(response) || response.ContentLength <= store.MaxBody(response.Header) &&
 		(response.ContentLength >= 0 || !marker.Has(item.Oversized))
 }
 
 // forward streams a request to the origin and its response back, and stores nothing. It reports whether there was
 // an HTTP response, which inspect is then shown first.
-func (r *request) forward(target, cacheStatus string, inspect func(*http.Response)) (answered bool) {
-	body := &upload.Body{Reader: r.in.Body}
-	response, err := r.origin.Forward(r.in, target, body, r.out.WriteHint)
-	if r.in.ProtoMajor == 1 && r.in.ContentLength != 0 && !body.Ended() {
+func (r *request) forward(target, cacheStatus string, inspect func(*message.Response)) (answered bool) {
+	in := r.in.Request
+	var body *upload.Body
+	if in.Target = target; in.ContentLength != 0 {
+		body = &upload.Body{Reader: in.Body}
+		in.Body = body
+	}
+	response, err := r.origin.Forward(r.ctx, in, r.out.WriteHint)
+	if !r.in.HTTP2 && body != nil && !body.Ended() {
 		r.out.Header().Set("Connection", "close") // or net/http would hold the answer back, and read on
 	}
 	if err != nil {
@@ -212,22 +223,22 @@ func (r *request) forward(target, cacheStatus string, inspect func(*http.Respons
 	if !rfc9111.IsSafe(r.in.Method) && response.StatusCode < http.StatusBadRequest {
 		// The origin has acted, so its answer must reach the client whatever becomes of this. Nobody would repeat it.
 		keys := r.origin.ChangedKeys(r.in.Host, response.Header)
-		if err := r.store.Cache.InvalidateEventually(context.WithoutCancel(r.in.Context()), keys...); err != nil {
+		if err := r.store.Cache.InvalidateEventually(context.WithoutCancel(r.ctx), keys...); err != nil {
 			r.store.Log.Error("a changed page could not be invalidated", "method", r.in.Method, "error", err)
 			cacheStatus += "; detail=invalidation-failed"
 		}
 	}
-	r.out.Copy(response, transport.TrailerNames(response.Trailer), cacheStatus)
+	r.out.Copy(response, cacheStatus)
 	return true
 }
 
 func (r *request) sendFailure(cause error) {
-	err := r.origin.Origin.Failure(r.in.Context(), cause)
+	err := r.origin.Origin.Failure(r.ctx, cause)
 	if !errors.Is(cause, context.Canceled) {
 		r.origin.LogFailure("a request to the origin failed", err)
 		r.origin.Origin.Health.Note(err)
 	}
-	problem.Write(r.out, origin.ForClient(err))
+	problem.Write(r.out.AsStandard(), origin.ForClient(err))
 }
 
 // The reason of a miss is found from the response that the request got, and so costs a hit nothing.
@@ -262,7 +273,7 @@ func whyLoaded(r *page.Request, found *lookup.Outcome) report.MissReason {
 
 // judgeUnshared judges a response that goes to this client alone, as if the client had asked for all of the page.
 // marker is the entry that the request found, if any.
-func judgeUnshared(r *page.Request, response *http.Response, marker *item.Page) (rfc9111.Verdict, report.MissReason) {
+func judgeUnshared(r *page.Request, response *message.Response, marker *item.Page) (rfc9111.Verdict, report.MissReason) {
 	status, now := response.StatusCode, time.Now()
 	if !rfc9111.IsWhole(status) {
 		status = http.StatusOK

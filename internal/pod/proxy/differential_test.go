@@ -13,8 +13,6 @@ import (
 	"strings"
 	"testing"
 
-	"go.opentelemetry.io/otel/trace/noop"
-
 	"github.com/cachetier/cachetier/test/podtest"
 	"github.com/cachetier/cachetier/test/testenv"
 )
@@ -155,8 +153,8 @@ func TestWhatIsNotStoredIsTheSameWithAndWithoutATier(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			o := newWireOrigin(t)
 			config := podtest.Config(t, testenv.Tier("t", podtest.Alone, "ttl: 1h", o.spec(c.fields...)))
-			if strings.HasPrefix(c.name, "with net/http") { // traces rule the lane out
-				config.Traces = noop.NewTracerProvider()
+			if strings.HasPrefix(c.name, "with net/http") {
+				config.WithoutLane = true
 			}
 			r := podtest.Run(t, config)
 			testenv.AwaitReady(t, r.Addrs.Metrics)

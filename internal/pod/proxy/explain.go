@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/problem"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 	"github.com/cachetier/cachetier/internal/tier/plan"
@@ -32,7 +33,7 @@ type Explanation struct {
 }
 
 // Explain looks for a stored page, and if there is none asks the origin once. It stores nothing.
-func (p *Proxy) Explain(ctx context.Context, url string, header http.Header) (*Explanation, error) {
+func (p *Proxy) Explain(ctx context.Context, url string, header *message.Header) (*Explanation, error) {
 	if p.store.Plan.Origin == nil {
 		return nil, page.ErrNoURLs
 	}
@@ -45,7 +46,7 @@ func (p *Proxy) Explain(ctx context.Context, url string, header http.Header) (*E
 		if hosts := p.store.Plan.Origin.Hosts; host == "" && len(hosts) > 0 {
 			host = hosts[0]
 		}
-		if site, err = p.store.Sites.Of(header["X-Forwarded-Proto"], host); err != nil {
+		if site, err = p.store.Sites.Of(header.Values("X-Forwarded-Proto"), host); err != nil {
 			return nil, problem.New(http.StatusBadRequest, "name one of origin.hosts in the URL, as in https://HOST%s", url)
 		}
 	}
@@ -60,13 +61,13 @@ func (p *Proxy) Explain(ctx context.Context, url string, header http.Header) (*E
 		e.note("origin.query turns %s into %s.", target, r.page.Target)
 	}
 	e.describeRule(r.page.Policy)
-	switch reason := r.page.BypassReason(&http.Request{Method: http.MethodGet, Header: header}, target); {
+	switch reason := r.page.BypassReason(&message.Request{Method: http.MethodGet, Header: header}, target); {
 	case r.page.Policy.Bypass:
 		e.because("Remove the rule, or put one for this path before it.",
 			"The rule for %s in origin.rules has bypass: true.", r.page.Policy.Name())
 	case reason == page.BypassedByCookie:
 		e.because("Ask without that cookie to see what other visitors get.",
-			"The request has the cookie %q, which is in origin.bypassCookies.", r.page.Cookies(header["Cookie"]).Bypass)
+			"The request has the cookie %q, which is in origin.bypassCookies.", r.page.Cookies(header.Values("Cookie")).Bypass)
 	case reason != "":
 		e.because("Leave that header out.", "Only the origin can answer a request with Upgrade, If-Match, "+
 			"If-Unmodified-Since, Accept: text/event-stream, a method override, or a signature that a load would break.")
@@ -98,7 +99,7 @@ func (e *Explanation) describePage(ctx context.Context, r *request) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, r.origin.Origin.Timeout)
 	defer cancel()
-	x, err := r.origin.Get(ctx, nil)
+	x, err := r.origin.Get(ctx, nil, nil)
 	if err != nil {
 		field := "origin.url"
 		if r.page.Policy.URL != "" {
@@ -141,7 +142,7 @@ func (e *Explanation) describePage(ctx context.Context, r *request) {
 	}
 }
 
-func isOver(limit int64, response *http.Response) bool {
+func isOver(limit int64, response *message.Response) bool {
 	size := response.ContentLength
 	if size < 0 {
 		size, _ = io.CopyN(io.Discard, response.Body, limit+1) // what does not arrive in time is not counted
@@ -186,7 +187,7 @@ const (
 	ifNotPersonal     = "If the page is the same for everybody, have the origin "
 )
 
-func (e *Explanation) describeObstacle(v *rfc9111.Verdict, header http.Header) {
+func (e *Explanation) describeObstacle(v *rfc9111.Verdict, header *message.Header) {
 	switch v.Obstacle {
 	case rfc9111.SaysPrivate:
 		e.because(ifNotPersonal+"leave out private. No rule overrides it.", "The origin sent %s: private.", v.Field)
@@ -194,7 +195,7 @@ func (e *Explanation) describeObstacle(v *rfc9111.Verdict, header http.Header) {
 		e.because(ifNotPersonal+"leave out no-store. No rule overrides it.", "The origin sent %s: no-store.", v.Field)
 	case rfc9111.SetsCookie:
 		e.because(ifNotPersonal+"set its cookies on another URL, or give it a rule with override.dropSetCookie.",
-			"The origin sent Set-Cookie, for %s.", cookieNames(header["Set-Cookie"]))
+			"The origin sent Set-Cookie, for %s.", cookieNames(header.Values("Set-Cookie")))
 	case rfc9111.VariesOnAll:
 		e.because("Have the origin name the headers that the page depends on.", "The origin sent Vary: *.")
 	case rfc9111.DependsOnAddress:
@@ -227,8 +228,8 @@ func (e *Explanation) describeObstacle(v *rfc9111.Verdict, header http.Header) {
 }
 
 func unkeyedCookies(r *page.Request) []string {
-	keyed := r.Cookies(r.Header["Cookie"]).Keyed
-	return slices.DeleteFunc(strings.Split(strings.Join(r.Header["Cookie"], ";"), ";"), func(cookie string) bool {
+	keyed := r.Cookies(r.Header.Values("Cookie")).Keyed
+	return slices.DeleteFunc(strings.Split(strings.Join(r.Header.Values("Cookie"), ";"), ";"), func(cookie string) bool {
 		return slices.Contains(keyed, strings.TrimSpace(cookie))
 	})
 }

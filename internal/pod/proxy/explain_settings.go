@@ -3,10 +3,10 @@ package proxy
 import (
 	"cmp"
 	"fmt"
-	"net/http"
 	"strings"
 
 	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 	"github.com/cachetier/cachetier/internal/tier/plan"
@@ -61,10 +61,10 @@ func (e *Explanation) describeKey(settings *plan.Origin) {
 	}
 }
 
-func (e *Explanation) describeTags(store *page.Store, header http.Header) {
+func (e *Explanation) describeTags(store *page.Store, header *message.Header) {
 	var read []string
 	for _, name := range store.TagHeaders() {
-		if len(header[name]) > 0 {
+		if header.Has(name) {
 			read = append(read, name)
 		}
 	}

@@ -28,9 +28,9 @@ func (r *request) countPage(outcome backend.Outcome, found *lookup.Outcome) {
 func (r *request) noteLoaded(found *lookup.Outcome) {
 	stored, cookies, body := found.Value.Page(), []string(nil), []byte(nil)
 	if slices.Contains(stored.Vary, "Cookie") {
-		cookies = r.page.Header["Cookie"]
+		cookies = r.page.Header.Values("Cookie")
 	} else if r.page.HasKeyValues() {
-		cookies = r.page.Cookies(r.page.Header["Cookie"]).Keyed
+		cookies = r.page.Cookies(r.page.Header.Values("Cookie")).Keyed
 	}
 	if stored.Status == http.StatusOK && found.Arriving == nil {
 		body = found.Value.Body
@@ -43,6 +43,6 @@ func (r *request) countUnkept(reason report.MissReason) {
 	r.store.ProxyMisses[reason].Add(1)
 	r.store.Insights.ReadPage(r.page.Key, r.page.Site.Host, "", insights.Unkept)
 	if reason == report.MissCookie || reason == report.MissVary {
-		r.store.Insights.MissedPage(r.page.Key, r.page.Header["Cookie"], nil)
+		r.store.Insights.MissedPage(r.page.Key, r.page.Header.Values("Cookie"), nil)
 	}
 }

@@ -9,8 +9,6 @@ import (
 	"strings"
 	"testing"
 
-	"go.opentelemetry.io/otel/trace/noop"
-
 	"github.com/cachetier/cachetier/test/podtest"
 	"github.com/cachetier/cachetier/test/testenv"
 )
@@ -146,7 +144,7 @@ func TestAnyResponseIsTheSameWithAndWithoutTheLane(t *testing.T) {
 	})
 	with := podtest.Start(t, podtest.Alone, o.spec())
 	config := podtest.Config(t, testenv.Tier("t", podtest.Alone, o.spec()))
-	config.Traces = noop.NewTracerProvider() // which rules the lane out
+	config.WithoutLane = true
 	without := podtest.Run(t, config)
 	for path, c := range cases {
 		request := "GET /" + path + " HTTP/1.1\r\nHost: x\r\n" + c.asks + "\r\n"

@@ -10,8 +10,6 @@ import (
 	"strings"
 	"testing"
 
-	"go.opentelemetry.io/otel/trace/noop"
-
 	"github.com/cachetier/cachetier/test/podtest"
 	"github.com/cachetier/cachetier/test/testenv"
 )
@@ -69,7 +67,7 @@ func TestTheLaneLogsAHitAsNetHTTPDoes(t *testing.T) {
 		access := make(lines, 3)
 		config.AccessLog = access
 		if !inLane {
-			config.Traces = noop.NewTracerProvider()
+			config.WithoutLane = true
 		}
 		r := podtest.Run(t, config)
 		conn := testenv.Dial(t, r.Addrs.Proxy)

@@ -4,7 +4,7 @@
 // One rule keeps it safe: whatever a load sends that can change a page is in the page's key or
 // selector, and whatever is left out of those is not sent. The visitor's address is the one exception.
 //
-// Each of its packages imports only those after it: h1, reply, lookup, purge, fill, origin, page, rfc9111.
+// Each of its packages imports only those after it: h1, reply, lookup, purge, fill, origin, page, rfc9111, message.
 package proxy
 
 import (
@@ -14,6 +14,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"strings"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -24,9 +25,11 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/proxy/fill"
 	"github.com/cachetier/cachetier/internal/pod/proxy/h1"
 	"github.com/cachetier/cachetier/internal/pod/proxy/lookup"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/reply"
+	"github.com/cachetier/cachetier/internal/pod/tracing"
 	"github.com/cachetier/cachetier/internal/tier/report"
 )
 
@@ -73,9 +76,10 @@ func (p *Proxy) LogTo(log *slog.Logger) { p.store.AccessLog = log }
 // Lane is the fast path for simple GETs.
 type Lane = h1.Lane
 
-// NewLane returns a Lane for a Proxy that has an origin, and that handler leads to.
-func NewLane(p *Proxy, handler http.Handler, addr net.Addr) *Lane {
-	return h1.NewLane(p.store, handler, addr)
+// NewLane returns a Lane for a Proxy that has an origin. standard leads to the Proxy, and has a timer and a tracer of
+// its own.
+func NewLane(p *Proxy, standard http.Handler, timed func(time.Duration), tracer *tracing.Tracer, addr net.Addr) *Lane {
+	return h1.NewLane(p.store, h1.Handler{Standard: standard, Simple: p.serve, Timed: timed, Tracer: tracer}, addr)
 }
 
 // NewPurge is page.NewPurge for the key API.
@@ -106,16 +110,18 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 		problem.Write(w, errNoOrigin)
 		return
 	}
-	r := p.newRequest(in.RemoteAddr, in.Header)
-	r.out = reply.New(w, in, p.store)
-	r.in, r.search.Client, r.search.Peeked = r.out.Request, r.out, h1.Peeked(w)
+	reply.ServeStandard(w, in, p.store, func(ctx context.Context, out *reply.Writer) { p.serve(ctx, out, page.Result{}) })
+}
+
+func (p *Proxy) serve(ctx context.Context, out *reply.Writer, peeked page.Result) {
+	r := p.newRequest(out.Request.Peer, out.Request.Header)
+	r.ctx, r.in, r.out, r.search.Client, r.search.Peeked = ctx, &out.Request, out, out, peeked
 	if p.store.AccessLog != nil {
 		defer r.log(time.Now())
 	}
-	defer r.out.Close()
 	for _, phase := range phases {
 		if err := phase(r); err != nil {
-			problem.Write(r.out, err)
+			problem.Write(r.out.AsStandard(), err)
 		}
 		if r.out.Status() != 0 {
 			return
@@ -127,8 +133,10 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 type request struct {
 	store *page.Store
 	proxy *Proxy
-	in    *http.Request
-	out   *reply.Writer
+	// ctx may outlast the request.
+	ctx context.Context
+	in  *reply.Request
+	out *reply.Writer
 	// target is the path and query that the client asked for, and trusted is set if it came by a trusted proxy.
 	target  string
 	trusted bool
@@ -140,7 +148,7 @@ type request struct {
 	outdatedHead string
 }
 
-func (p *Proxy) newRequest(peer string, header http.Header) *request {
+func (p *Proxy) newRequest(peer string, header *message.Header) *request {
 	r := &request{store: p.store, proxy: p}
 	r.origin = origin.Request{Page: &r.page, Peer: peer, Header: header}
 	r.search = lookup.Search{Shared: p.searches, Page: &r.page, Origin: &r.origin}
@@ -152,20 +160,22 @@ func (r *request) parse() (err error) {
 	if r.in.Method == http.MethodConnect {
 		return problem.New(http.StatusNotImplemented, "%s is not served", r.in.Method)
 	}
-	if r.in.ProtoMajor > 1 { // net/http checks only those of HTTP/1
+	if r.in.HTTP2 { // net/http checks only those of HTTP/1
 		if !httpguts.ValidHeaderFieldName(r.in.Method) || !httpguts.ValidHostHeader(r.in.Host) {
 			return problem.New(http.StatusBadRequest, "the method or the host is not valid")
 		}
-		delete(r.in.Header, "Host")
+		r.in.Header.Del("Host")
 	}
-	r.trusted = r.store.Sites.Trusts(r.in.RemoteAddr)
-	r.target, err = page.Target(r.in.URL)
+	r.trusted = r.store.Sites.Trusts(r.in.Peer)
+	if r.target = r.in.Target; r.in.URL != nil {
+		r.target, err = page.Target(r.in.URL)
+	}
 	return err
 }
 
 func (r *request) site() (page.Site, error) {
 	if r.trusted {
-		return r.store.Sites.Of(r.in.Header["X-Forwarded-Proto"], r.in.Host)
+		return r.store.Sites.Of(r.in.Header.Values("X-Forwarded-Proto"), r.in.Host)
 	}
 	return r.store.Sites.Of(nil, r.in.Host)
 }
@@ -189,7 +199,7 @@ func (r *request) route(site page.Site) {
 
 // bypass forwards a request that only the origin can answer.
 func (r *request) bypass() error {
-	reason := r.page.BypassReason(r.in, r.target)
+	reason := r.page.BypassReason(&r.in.Request, r.target)
 	switch {
 	case reason == "":
 		return nil
@@ -199,7 +209,7 @@ func (r *request) bypass() error {
 	default:
 		r.count(backend.Bypass, report.MissUncacheableRequest)
 	}
-	r.forward(r.target, reason, func(*http.Response) {})
+	r.forward(r.target, reason, func(*message.Response) {})
 	return nil
 }
 
@@ -223,12 +233,12 @@ func (r *request) useCache() error {
 }
 
 func (r *request) log(began time.Time) {
-	line := page.Access{
-		Peer: r.in.RemoteAddr, ForwardedFor: r.in.Header["X-Forwarded-For"], Method: r.in.Method, Host: r.in.Host,
-		Path: page.EscapedPath(r.in.URL), Began: began, Status: r.out.Status(), Bytes: r.out.Written(),
+	path, _, _ := strings.Cut(r.in.Target, "?")
+	if r.in.URL != nil {
+		path = page.EscapedPath(r.in.URL)
 	}
-	if lines := r.out.Header()["Cache-Status"]; len(lines) > 0 {
-		line.CacheStatus = lines[len(lines)-1]
-	}
-	r.store.LogAccess(&line)
+	r.store.LogAccess(&page.Access{
+		Peer: r.in.Peer, ForwardedFor: r.in.Header.Values("X-Forwarded-For"), Method: r.in.Method, Host: r.in.Host,
+		Path: path, Began: began, Status: r.out.Status(), Bytes: r.out.Written(), CacheStatus: r.out.LastCacheStatus(),
+	})
 }

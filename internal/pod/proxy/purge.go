@@ -35,7 +35,7 @@ func (r *request) purge() error {
 	for header, tags := range order.Tags {
 		p.AddTags(header, tags)
 	}
-	if err := p.Run(r.in.Context()); err != nil {
+	if err := p.Run(r.ctx); err != nil {
 		return err
 	}
 	if order.Doubt != nil {
@@ -67,7 +67,7 @@ func (r *request) mayPurge() error {
 	if len(settings.PurgeFrom) == 0 {
 		return problem.ReadOnly
 	}
-	if err := purge.CheckSender(r.in.RemoteAddr, r.in.Header, settings.PurgeFrom, settings.TrustedProxies); err != nil {
+	if err := purge.CheckSender(r.in.Peer, r.in.Header, settings.PurgeFrom, settings.TrustedProxies); err != nil {
 		return r.refusePurge(http.StatusForbidden, "the purge has no token that may write", err)
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"github.com/cachetier/cachetier/cachecore/redisnode"
 	"github.com/cachetier/cachetier/internal/pod/needs"
 	"github.com/cachetier/cachetier/internal/pod/proxy"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin/transport"
 	"github.com/cachetier/cachetier/internal/tier/plan"
 	"github.com/cachetier/cachetier/internal/tier/report"
@@ -75,20 +77,21 @@ func tryOrigin(ctx context.Context, origin *plan.Origin, authority string) needs
 }
 
 func head(ctx context.Context, origin *plan.Origin, authority string, patience time.Duration) (status int, err error) {
-	request, err := http.NewRequestWithContext(ctx, http.MethodHead, origin.URL+"/", nil)
+	base, err := url.Parse(origin.URL)
 	if err != nil {
 		return 0, err
 	}
+	request := &message.Request{Method: http.MethodHead, Target: base.EscapedPath() + "/", Header: message.NewHeader(1)}
 	request.Header.Set("User-Agent", "cachetier-check")
 	if i := slices.IndexFunc(origin.Hosts, func(host string) bool { return !strings.Contains(host, "*") }); i >= 0 {
 		request.Host = origin.Hosts[i]
 	}
 	connections := transport.New(transport.Options{
-		Origin: request.URL, TLS: redisnode.Trusting(authority, ""),
+		Origin: base, TLS: redisnode.Trusting(authority, ""),
 		Timeout: patience, MaxHeaderSize: 2 * proxy.MaxHeaderSize,
 	})
 	defer connections.Close()
-	response, err := connections.RoundTrip(request)
+	response, err := connections.RoundTrip(ctx, request, nil)
 	if err != nil {
 		return 0, err
 	}

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/test/pagetest"
 	"github.com/cachetier/cachetier/test/testenv"
 )
@@ -13,11 +14,11 @@ import (
 // arriving returns a transfer of unknown size, and the origin's end of it.
 func arriving(t *testing.T) (*transfer, *Reader, *io.PipeWriter) {
 	near, far := io.Pipe()
-	answer := func(*http.Request) *http.Response {
-		return &http.Response{StatusCode: http.StatusOK, Header: http.Header{}, Body: near, ContentLength: -1}
+	answer := func(*message.Request) *message.Response {
+		return &message.Response{StatusCode: http.StatusOK, Header: pagetest.Header(), Body: near, ContentLength: -1}
 	}
 	r := pagetest.Request(t, pagetest.Store(t, nil), answer, "/")
-	x, err := r.Get(t.Context(), nil)
+	x, err := r.Get(t.Context(), nil, nil)
 	testenv.OK(t, err)
 	started, first := startTransfer(r, x, r.Page.Draft(x.Head(), nil, false))
 	return started, first, far

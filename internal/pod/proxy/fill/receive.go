@@ -18,7 +18,6 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
-	"github.com/cachetier/cachetier/internal/pod/proxy/origin/transport"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 )
 
@@ -53,7 +52,7 @@ type Waiter interface {
 func (p Pending) Receive(
 	ctx context.Context, load *page.Load, r *origin.Request, x *origin.Exchange, d *page.Draft, waiter Waiter,
 ) (item.Item, error) {
-	if transport.HasArrived(x.Response) {
+	if x.Arrived {
 		defer x.Close()
 		body := make([]byte, x.ContentLength)
 		if _, err := io.ReadFull(x.Body, body); err != nil {

@@ -59,7 +59,7 @@ func (r *resumable) Read(p []byte) (int, error) {
 	if !errors.Is(err, errFellBehind) {
 		return n, err
 	}
-	x, err := r.request.Get(r.ctx, nil) // it ends with the request
+	x, err := r.request.Get(r.ctx, nil, nil) // it ends with the request
 	if err != nil {
 		return 0, err
 	}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
@@ -73,7 +74,7 @@ func NewFile(ctx context.Context, r *origin.Request, key string, head item.Item,
 	return f
 }
 
-func validatorOf(header http.Header) string {
+func validatorOf(header *message.Header) string {
 	return cmp.Or(header.Get("Etag"), header.Get("Last-Modified"))
 }
 
@@ -270,11 +271,12 @@ func (f *File) askForAnyCopy() (*origin.Exchange, error) {
 // askForRange returns a range or the whole of a file that has this one's size and encoding.
 func (f *File) askForRange(ctx context.Context, first, last int64, ifRange string) (*origin.Exchange, error) {
 	span := fmt.Sprintf("%d-%d", first, last)
-	header := http.Header{"Range": {"bytes=" + span}}
+	header := message.NewHeader(2)
+	header.Set("Range", "bytes="+span)
 	if ifRange != "" {
 		header.Set("If-Range", ifRange)
 	}
-	x, err := f.request.Get(ctx, header)
+	x, err := f.request.Get(ctx, header, nil)
 	if err != nil {
 		return nil, err
 	}

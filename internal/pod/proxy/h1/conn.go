@@ -3,18 +3,15 @@ package h1
 import (
 	"bufio"
 	"context"
-	"errors"
 	"fmt"
-	"net"
 	"net/http"
-	"os"
 	"runtime/debug"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
+	"github.com/cachetier/cachetier/internal/pod/proxy/reply"
 )
 
 const bufferSize = 4096
@@ -25,15 +22,16 @@ type laneConn struct {
 	conn       *returningConn
 	in         *bufio.Reader
 	remoteAddr string
-	// ctx is that of each request. It ends with the client's input.
+	// ctx is that of each request. It ends with the connection, or when a client that has gone is given up.
 	ctx   context.Context
 	watch *inputWatch
 
 	request     request
+	response    response
 	out         []byte
 	deadlineSet time.Time
 	// next is a request that has been read and is no plain hit, and peeked is what memory has for its URL, if known.
-	next   *http.Request
+	next   *reply.Writer
 	peeked page.Result
 	// broken is set once the connection can carry no further response.
 	broken bool
@@ -45,9 +43,14 @@ func (l *Lane) serve(conn *returningConn, first *http.Request) bool {
 	defer cancel()
 	c := &laneConn{
 		Lane: l, conn: conn, in: bufio.NewReaderSize(conn, bufferSize), remoteAddr: first.RemoteAddr, ctx: ctx,
-		request: request{trusted: l.store.Sites.Trusts(first.RemoteAddr)}, next: first.WithContext(ctx),
+		request: request{trusted: l.store.Sites.Trusts(first.RemoteAddr)},
 	}
-	c.watch = &inputWatch{conn: conn, in: c.in, ended: cancel}
+	c.next = reply.New(&c.response, reply.RequestOf(first), l.store)
+	c.watch = &inputWatch{conn: conn, in: c.in, ended: func(stopped <-chan struct{}) {
+		if c.next.FallsIdle(stopped) {
+			cancel()
+		}
+	}}
 	for answer := c.answerHit; c.next != nil; {
 		c.answerNext()
 		if c.staysOpen() && conn.Converse(c.in, answer) != nil {
@@ -78,7 +81,8 @@ func (c *laneConn) answerHit() bool {
 	}
 	if c.request.plain {
 		var began time.Time
-		if c.store.AccessLog != nil {
+		observed := c.store.AccessLog != nil || c.handler.Tracer != nil
+		if observed {
 			began = time.Now()
 		}
 		if hit, found := c.find(&c.request, &c.peeked); found {
@@ -86,23 +90,29 @@ func (c *laneConn) answerHit() bool {
 			var err error
 			c.out, err = c.write(c.conn.Conn, c.out[:0], &hit)
 			c.broken = err != nil
-			if c.store.AccessLog != nil {
-				c.log(&hit, began)
+			if observed {
+				c.observe(&hit, began)
 			}
 			return c.staysOpen()
 		}
 	}
-	if c.next = c.request.forHandler(c.ctx, c.remoteAddr); c.next != nil {
+	if r, valid := c.request.forHandler(c.remoteAddr); valid {
+		c.next = reply.New(&c.response, r, c.store)
 		_, _ = c.in.Discard(size)
 	}
 	return false
 }
 
-// log follows the write of a hit, whose head is still in out.
-func (c *laneConn) log(hit *hit, began time.Time) {
+// observe follows the write of a hit, whose head is still in out.
+func (c *laneConn) observe(hit *hit, began time.Time) {
 	const field = "\nCache-Status: "
 	head, _, _ := strings.Cut(intake.InPlace(c.out), "\r\n\r\n")
 	cacheStatus, _, _ := strings.Cut(head[strings.LastIndex(head, field)+len(field):], "\r")
+	_, span := c.handler.Tracer.Serving(c.ctx, http.MethodGet, c.request.values, began)
+	span.End(cacheStatus)
+	if c.store.AccessLog == nil {
+		return
+	}
 	path, _, _ := strings.Cut(c.request.target, "?")
 	c.store.LogAccess(&page.Access{
 		Peer: c.remoteAddr, ForwardedFor: c.request.values("X-Forwarded-For"), Method: http.MethodGet,
@@ -113,71 +123,24 @@ func (c *laneConn) log(hit *hit, began time.Time) {
 
 // answerNext does for the handler what net/http's server would.
 func (c *laneConn) answerNext() {
-	r, w := c.next, newResponse(c.conn.Conn, c.peeked)
-	c.next, c.peeked, c.broken = nil, page.Result{}, true
+	w, peeked, began := &c.response, c.peeked, time.Now()
+	c.peeked, c.broken = page.Result{}, true
+	w.start(c.conn.Conn)
 	c.watch.start()
 	defer func() {
 		if c.watch.stop() {
 			c.deadlineSet = time.Time{}
 		}
+		c.next = nil
 		if cause := recover(); cause == http.ErrAbortHandler { //nolint:errorlint // as net/http compares it
 			_ = w.out.Flush() // a client that got nothing would ask again
 		} else if cause != nil {
 			c.store.Log.Error("a request panicked", "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
 		}
 	}()
-	c.handler.ServeHTTP(w, r)
+	ctx, span := c.handler.Tracer.Serving(c.ctx, http.MethodGet, c.next.Request.Header.Values, began)
+	defer func() { span.End(c.next.LastCacheStatus()) }()
+	c.handler.Simple(ctx, c.next, peeked)
+	c.handler.Timed(time.Since(began))
 	c.broken = !w.finish()
-}
-
-// watchAfter spares a quick request the goroutine and the read that it takes to notice a client leaving.
-const watchAfter = 50 * time.Millisecond
-
-// inputWatch notices the end of a client's input while a handler runs.
-type inputWatch struct {
-	conn  net.Conn
-	in    *bufio.Reader
-	ended func()
-	timer *time.Timer
-	done  chan struct{}
-
-	mu       sync.Mutex
-	stopping bool
-}
-
-// start takes the connection's input and its read deadline until stop.
-func (w *inputWatch) start() {
-	if w.timer == nil {
-		w.done = make(chan struct{})
-		w.timer = time.AfterFunc(watchAfter, w.run)
-	} else {
-		w.timer.Reset(watchAfter)
-	}
-}
-
-func (w *inputWatch) run() {
-	defer func() { w.done <- struct{}{} }()
-	w.mu.Lock()
-	if !w.stopping {
-		_ = w.conn.SetReadDeadline(time.Time{})
-	}
-	w.mu.Unlock()
-	_, err := w.in.Peek(w.in.Buffered() + 1)
-	if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) && !errors.Is(err, bufio.ErrBufferFull) {
-		w.ended()
-	}
-}
-
-// stop reports whether the read deadline has been changed.
-func (w *inputWatch) stop() bool {
-	if w.timer.Stop() {
-		return false
-	}
-	w.mu.Lock()
-	w.stopping = true
-	_ = w.conn.SetReadDeadline(time.Unix(1, 0))
-	w.mu.Unlock()
-	<-w.done
-	w.stopping = false
-	return true
 }

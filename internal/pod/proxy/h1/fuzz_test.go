@@ -27,13 +27,19 @@ func FuzzTheLaneAgreesWithNetHTTP(f *testing.F) {
 			return
 		}
 		in := bufio.NewReaderSize(bytes.NewReader(data), len(data))
-		ours := simple.forHandler(t.Context(), "")
+		ours, valid := simple.forHandler("")
 		r, err := http.ReadRequest(in)
-		if err != nil && ours == nil && !simple.plain {
+		if err != nil && !valid && !simple.plain {
 			return
 		}
-		if err != nil || in.Buffered() != len(data)-size || !reflect.DeepEqual(ours, r.WithContext(t.Context())) {
+		if err != nil || !valid || in.Buffered() != len(data)-size {
 			t.Fatalf("the lane reads %+v, and net/http %+v, %v", ours, r, err)
+		}
+		header := http.Header{}
+		ours.Header.CopyTo(header)
+		if ours.Target != r.RequestURI || ours.Host != r.Host || !reflect.DeepEqual(header, r.Header) ||
+			!simple.plain && !reflect.DeepEqual(ours.URL, r.URL) {
+			t.Fatalf("the lane reads %+v with %v, and net/http %+v", ours, header, r)
 		}
 		if !isSimple(r) && size < bufferSize*3/4 || !slices.Equal(simple.values("Host"), []string{r.Host}) {
 			t.Fatalf("net/http reads %+v", r)
@@ -43,7 +49,7 @@ func FuzzTheLaneAgreesWithNetHTTP(f *testing.F) {
 		}
 		target, _ := page.Target(r.URL)
 		if len(simple.target) < page.MaxTargetSize && target != simple.target ||
-			resource.BypassReason(r, "") != "" || (rfc9111.Needs(r.Header) != 0) != simple.hasCookie {
+			resource.BypassReason(&ours.Request, "") != "" || (rfc9111.Needs(ours.Header) != 0) != simple.hasCookie {
 			t.Fatalf("net/http reads %+v", r)
 		}
 		for name, values := range r.Header {

@@ -1,7 +1,9 @@
 package h1
 
 import (
+	"bufio"
 	"net/http"
+	"strings"
 	"testing"
 	"time"
 
@@ -51,7 +53,8 @@ func BenchmarkABrowsersHit(b *testing.B) {
 			c, input := &laneConn{Lane: &Lane{store: store}}, []byte(head)
 			c.request.scan(input)
 			r := page.Request{Resource: store.Resource(page.Site{}, "/products/7")}
-			r.SetHeader(c.request.forHandler(b.Context(), "").Header)
+			copied, _ := c.request.forHandler("")
+			r.SetHeader(copied.Header)
 			header, now := pagetest.Header("Cache-Control: public, max-age=3600", "Content-Type: text/html"), time.Now()
 			d := r.Draft(rfc9111.Response{Status: http.StatusOK, Header: header, Sent: now, Received: now}, nil, false)
 			testenv.OK(b, store.Cache.Set(b.Context(), r.Key, d.Entry(&page.Load{}, make([]byte, 512)), time.Hour))
@@ -66,20 +69,10 @@ func BenchmarkABrowsersHit(b *testing.B) {
 		})
 	}
 	b.Run("only parsed, by net/http", func(b *testing.B) {
-		for r := (request{head: head}); b.Loop(); {
-			r.forHandler(b.Context(), "")
+		for in := bufio.NewReader(nil); b.Loop(); {
+			in.Reset(strings.NewReader(head))
+			_, err := http.ReadRequest(in)
+			testenv.OK(b, err)
 		}
 	})
-}
-
-func TestEachByteOfAValueIsChecked(t *testing.T) {
-	for c := range 256 {
-		for at := range 11 {
-			value := []byte("~ ~ ~  ~~ ~")
-			value[at] = byte(c)
-			if isPrintable(string(value)) != (c >= ' ' && c <= '~') {
-				t.Fatalf("%q is misjudged", value)
-			}
-		}
-	}
 }

@@ -3,7 +3,7 @@
 // is anything else gives it back, unread, through Accept. So net/http alone judges unusual input.
 //
 // It answers a plain hit in memory by itself, with the keys, the rules and the header lines of package page.
-// Any other request is parsed by net/http, and goes to the handler that its server would have called.
+// Any other request is copied, and goes through the phases that net/http's server would have led it to.
 package h1
 
 import (
@@ -19,15 +19,29 @@ import (
 
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
+	"github.com/cachetier/cachetier/internal/pod/proxy/reply"
+	"github.com/cachetier/cachetier/internal/pod/tracing"
 )
 
 // IdleTimeout ends a connection that sends no request, or takes nothing of a response, for this long.
 const IdleTimeout = 2 * time.Minute
 
+// Handler is where the requests go that are no plain hit.
+type Handler struct {
+	// Standard takes those that net/http serves, and Simple those that the lane does. peeked is what the lane has
+	// found in memory for the URL, if anything. ctx may outlast the request.
+	Standard http.Handler
+	Simple   func(ctx context.Context, w *reply.Writer, peeked page.Result)
+	// Timed is told how long Simple took.
+	Timed func(time.Duration)
+	// Tracer gives each request in the lane its span.
+	Tracer *tracing.Tracer
+}
+
 // Lane must be the handler of the proxy's http.Server, which must also serve it as a listener.
 type Lane struct {
 	store    *page.Store
-	handler  http.Handler
+	handler  Handler
 	addr     net.Addr
 	returned chan net.Conn
 	closed   chan struct{}
@@ -39,8 +53,8 @@ type Lane struct {
 	serving sync.WaitGroup
 }
 
-// NewLane returns a Lane that gives handler the requests which are no plain hit.
-func NewLane(store *page.Store, handler http.Handler, addr net.Addr) *Lane {
+// NewLane returns a Lane with no connection.
+func NewLane(store *page.Store, handler Handler, addr net.Addr) *Lane {
 	l := &Lane{
 		store: store, handler: handler, addr: addr, returned: make(chan net.Conn), closed: make(chan struct{}),
 		files: newBodyFiles(store.Plan.MemoryBytes()), conns: map[*returningConn]struct{}{},
@@ -93,7 +107,7 @@ func (l *Lane) Shutdown(ctx context.Context) {
 
 func (l *Lane) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if !isSimple(r) || !l.takeOver(w, r) {
-		l.handler.ServeHTTP(w, r)
+		l.handler.Standard.ServeHTTP(w, r)
 	}
 }
 

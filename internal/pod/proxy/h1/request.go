@@ -1,27 +1,26 @@
 package h1
 
 import (
-	"bufio"
-	"context"
-	"encoding/binary"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
-	"sync"
+	"unsafe"
 
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/cachetier/cachetier/internal/pod/intake"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
+	"github.com/cachetier/cachetier/internal/pod/proxy/reply"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
 // request is a simple request: an HTTP/1.1 GET in printable ASCII, with no body, that keeps its
 // connection. Its strings point into the connection's buffer, and last only until that is read again.
 //
-// It serves only to find a hit, and the handler never sees it. net/http cannot do that part: to parse a browser's
-// request it runs four times the instructions of a whole hit, and allocates. BenchmarkABrowsersHit has both.
-// FuzzTheLaneAgreesWithNetHTTP holds the two to one reading.
+// net/http cannot do this part: to parse a browser's request it runs four times the instructions of a whole hit, and
+// allocates. BenchmarkABrowsersHit has both. FuzzTheLaneAgreesWithNetHTTP holds the two to one reading.
 type request struct {
 	head, target string
 	fields       []field
@@ -63,8 +62,8 @@ func (r *request) scan(input []byte) int {
 		if colon == 0 || colon == len(line) || line[colon] != ':' {
 			return 0
 		}
-		name, value := line[:colon], rfc9111.TrimBlanks(line[colon+1:])
-		if !isPrintable(value) {
+		name, value := line[:colon], message.TrimBlanks(line[colon+1:])
+		if !message.IsPrintable(value) {
 			return 0
 		}
 		if strings.IndexByte(name, '_') >= 0 {
@@ -182,20 +181,8 @@ func tokenLength(line string) int {
 	return len(line)
 }
 
-// isPrintable takes eight bytes at a time. Taking a space from each, or adding 1, sets the high bit of one that is not.
-func isPrintable(value string) bool {
-	const each = 0x0101010101010101
-	for ; len(value) >= 8; value = value[8:] {
-		word := binary.LittleEndian.Uint64([]byte(value[:8]))
-		if (word|(word-each*' ')|(word+each))&(each*0x80) != 0 {
-			return false
-		}
-	}
-	return !slices.ContainsFunc([]byte(value), func(c byte) bool { return c < ' ' || c > '~' })
-}
-
 func simpleField(name, value string) bool {
-	return len(name) > 0 && tokenLength(name) == len(name) && isPrintable(value) && usualField(name, value)
+	return len(name) > 0 && tokenLength(name) == len(name) && message.IsPrintable(value) && usualField(name, value)
 }
 
 func usualField(name, value string) bool {
@@ -235,24 +222,31 @@ func isSimple(r *http.Request) bool {
 	return size < bufferSize*3/4
 }
 
-// headReader gives net/http a head that is still in the connection's buffer.
-type headReader struct {
-	head strings.Reader
-	in   bufio.Reader
-}
-
-var headReaders = sync.Pool{New: func() any { return new(headReader) }}
-
-// forHandler has net/http parse the request. It returns nil for one that net/http refuses, and must answer itself.
-func (r *request) forHandler(ctx context.Context, remoteAddr string) *http.Request {
-	reader := headReaders.Get().(*headReader)
-	defer headReaders.Put(reader)
-	reader.head.Reset(r.head)
-	reader.in.Reset(&reader.head)
-	parsed, err := http.ReadRequest(&reader.in)
-	if err != nil {
-		return nil
+// forHandler copies the request out of the connection's buffer. It reports false for one that net/http refuses, and
+// must answer itself.
+func (r *request) forHandler(peer string) (copied reply.Request, valid bool) {
+	head := strings.Clone(r.head)
+	inCopy := func(part string) string {
+		if part == "" {
+			return ""
+		}
+		start := uintptr(unsafe.Pointer(unsafe.StringData(part))) - uintptr(unsafe.Pointer(unsafe.StringData(r.head)))
+		return head[start:][:len(part)]
 	}
-	parsed.RemoteAddr = remoteAddr
-	return parsed.WithContext(ctx)
+	copied.Method, copied.Target, copied.Peer = http.MethodGet, inCopy(r.target), peer
+	if !r.plain {
+		var err error
+		if copied.URL, err = url.ParseRequestURI(copied.Target); err != nil {
+			return copied, false
+		}
+	}
+	copied.Header = message.NewHeader(len(r.fields))
+	for _, f := range r.fields {
+		if name := http.CanonicalHeaderKey(inCopy(f.name)); name == "Host" {
+			copied.Host = inCopy(f.value)
+		} else {
+			copied.Header.Add(name, inCopy(f.value))
+		}
+	}
+	return copied, true
 }

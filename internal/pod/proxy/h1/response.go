@@ -6,30 +6,21 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"strconv"
-	"strings"
 	"sync"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/cachetier/cachetier/internal/pod/proxy/page"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 var writers = sync.Pool{New: func() any { return bufio.NewWriterSize(nil, largestCopied) }}
 
-// The lane frames a body itself, and RFC 9110 keeps these fields from responses that have none.
-var (
-	framingFields   = map[string]bool{"Content-Length": true, "Transfer-Encoding": true}
-	unchangedFields = map[string]bool{"Content-Length": true, "Transfer-Encoding": true, "Content-Type": true}
-)
-
-// response is the http.ResponseWriter for an HTTP/1.1 GET. It guesses no Content-Type, and
-// sends only the trailers that have http.TrailerPrefix.
-// out keeps the first error of a write, and returns it from every later one.
+// response is the reply.Output for an HTTP/1.1 GET. out keeps the first error of a write, and returns it from
+// every later one.
 type response struct {
-	out    *bufio.Writer
-	header http.Header
-	peeked page.Result
+	out     *bufio.Writer
+	trailer *message.Header
 
 	began, closes bool
 	// chunks is nil unless the body's length is unknown. Otherwise owed is what is left of that.
@@ -37,18 +28,9 @@ type response struct {
 	owed   int64
 }
 
-func newResponse(conn io.Writer, peeked page.Result) *response {
-	w := &response{out: writers.Get().(*bufio.Writer), header: http.Header{}, peeked: peeked}
+func (w *response) start(conn io.Writer) {
+	*w = response{out: writers.Get().(*bufio.Writer)}
 	w.out.Reset(conn)
-	return w
-}
-
-// Peeked returns what the lane has found in memory for the URL of the request that w answers, if anything.
-func Peeked(w http.ResponseWriter) page.Result {
-	if inLane, ok := w.(*response); ok {
-		return inLane.peeked
-	}
-	return page.Result{}
 }
 
 func appendLength(b []byte, size int64) []byte {
@@ -60,29 +42,26 @@ func appendStatusLine(b []byte, status int) []byte {
 	return append(append(append(b, ' '), http.StatusText(status)...), "\r\n"...)
 }
 
-func (w *response) Header() http.Header { return w.header }
-
-func (w *response) WriteHeader(status int) {
+func (w *response) WriteHead(status int, header *message.Header) {
 	if w.began {
 		return
 	}
-	omitted := framingFields
-	if status == http.StatusNotModified {
-		omitted = unchangedFields
+	// The lane frames a body itself, and RFC 9110 keeps these fields from responses that have none.
+	omitted := []string{"Content-Length", "Transfer-Encoding", "Content-Type"}
+	if status != http.StatusNotModified {
+		omitted = omitted[:2]
 	}
-	_, _ = w.out.Write(appendStatusLine(w.out.AvailableBuffer(), status))
-	_ = w.header.WriteSubset(w.out, omitted)
+	b := header.AppendLines(appendStatusLine(w.out.AvailableBuffer(), status), omitted...)
 	if status < http.StatusOK {
-		_, _ = w.out.WriteString("\r\n")
+		_, _ = w.out.Write(append(b, "\r\n"...))
 		_ = w.out.Flush()
 		return
 	}
-	w.began, w.closes = true, httpguts.HeaderValuesContainsToken(w.header["Connection"], "close")
-	b := w.out.AvailableBuffer()
-	if _, dated := w.header["Date"]; !dated {
+	w.began, w.closes = true, httpguts.HeaderValuesContainsToken(header.Values("Connection"), "close")
+	if !header.Has("Date") {
 		b = append(time.Now().UTC().AppendFormat(append(b, "Date: "...), http.TimeFormat), "\r\n"...)
 	}
-	switch size, err := strconv.ParseUint(w.header.Get("Content-Length"), 10, 63); {
+	switch size, err := strconv.ParseUint(header.Get("Content-Length"), 10, 63); {
 	case status == http.StatusNoContent || status == http.StatusNotModified:
 	case err == nil:
 		w.owed = int64(size)
@@ -95,7 +74,6 @@ func (w *response) WriteHeader(status int) {
 }
 
 func (w *response) Write(p []byte) (int, error) {
-	w.WriteHeader(http.StatusOK)
 	switch {
 	case w.chunks != nil:
 		return w.chunks.Write(p)
@@ -107,33 +85,19 @@ func (w *response) Write(p []byte) (int, error) {
 	}
 }
 
-// FlushError is for http.ResponseController.
-func (w *response) FlushError() error {
-	w.WriteHeader(http.StatusOK)
-	return w.out.Flush()
-}
+func (w *response) Flush() error { return w.out.Flush() }
+
+func (w *response) WriteTrailer(trailer *message.Header) { w.trailer = trailer }
 
 // finish ends the response, and reports whether the connection can carry another.
 func (w *response) finish() bool {
-	w.WriteHeader(http.StatusOK)
 	if w.chunks != nil {
 		_ = w.chunks.Close()
-		_ = w.trailer().Write(w.out)
-		_, _ = w.out.WriteString("\r\n")
+		_, _ = w.out.Write(append(w.trailer.AppendLines(w.out.AvailableBuffer()), "\r\n"...))
 	}
 	err := w.out.Flush()
 	w.out.Reset(nil)
 	writers.Put(w.out)
-	w.out = nil
-	return err == nil && w.owed == 0 && !w.closes
-}
-
-func (w *response) trailer() http.Header {
-	trailer := http.Header{}
-	for marked, values := range w.header {
-		if name, found := strings.CutPrefix(marked, http.TrailerPrefix); found {
-			trailer[name] = values
-		}
-	}
-	return trailer
+	w.out, w.trailer = nil, nil
+	return err == nil && w.began && w.owed == 0 && !w.closes
 }

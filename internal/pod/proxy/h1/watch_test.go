@@ -15,7 +15,10 @@ func TestAWatchLosesNoInputAndSeesOnlyARealEnd(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		near, far := net.Pipe()
 		in, ended := bufio.NewReader(near), make(chan struct{}, 1)
-		watch := &inputWatch{conn: near, in: in, ended: func() { ended <- struct{}{} }}
+		watch := &inputWatch{conn: near, in: in, ended: func(stopped <-chan struct{}) {
+			<-stopped
+			ended <- struct{}{}
+		}}
 		during := func(request func()) bool {
 			testenv.OK(t, near.SetReadDeadline(time.Now().Add(IdleTimeout)))
 			watch.start()

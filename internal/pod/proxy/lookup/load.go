@@ -10,6 +10,7 @@ import (
 
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/proxy/fill"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
@@ -78,7 +79,7 @@ func (l *loader) fromOrigin(ctx context.Context, load *page.Load, stored *item.I
 	r, previous := l.request, page.Previous(load)
 	attempt, cancel := context.WithTimeout(ctx, l.search.Origin.Origin.Timeout)
 	defer cancel()
-	x, said, err := l.validate(origin.WithHints(attempt, l.search.Client.QueueHint), stored)
+	x, said, err := l.validate(attempt, stored)
 	if err != nil {
 		l.waiter.note(Outcome{Found: said})
 		return item.Item{}, err
@@ -124,14 +125,14 @@ func (l *loader) fromOrigin(ctx context.Context, load *page.Load, stored *item.I
 // validate asks the origin. If that confirms the stored page, the response is made from it, and so has another
 // status than the origin said.
 func (l *loader) validate(ctx context.Context, stored *item.Item) (x *origin.Exchange, said page.Found, err error) {
-	var header http.Header
+	var header *message.Header
 	if stored != nil {
 		if p := stored.Page(); p != nil && p.Has(item.Renewable) && l.request.Concerns(p) && l.request.MayHave(p) {
 			header = page.HeaderOf(p)
 		}
 	}
-	said.HadPrevious = len(header) > 0
-	if x, err = l.search.Origin.Get(ctx, rfc9111.Conditions(header)); err != nil {
+	said.HadPrevious = header != nil
+	if x, err = l.search.Origin.Get(ctx, rfc9111.Conditions(header), l.search.Client.QueueHint); err != nil {
 		return nil, said, err
 	}
 	said.OriginStatus = x.StatusCode

@@ -5,7 +5,6 @@ package lookup
 import (
 	"context"
 	"errors"
-	"net/http"
 	"slices"
 	"sync"
 	"time"
@@ -15,6 +14,7 @@ import (
 	"github.com/cachetier/cachetier/cachecore"
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/proxy/fill"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 )
@@ -49,7 +49,7 @@ type Search struct {
 	Origin *origin.Request
 	// Client gets the 1xx responses of the request's own load, which it must not hold up.
 	Client interface {
-		QueueHint(status int, header http.Header)
+		QueueHint(status int, header *message.Header)
 	}
 	// Peeked is what the lane has found at the URL's key, if anything. So the level's hits count it once.
 	Peeked page.Result

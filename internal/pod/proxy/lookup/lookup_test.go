@@ -2,9 +2,9 @@ package lookup
 
 import (
 	"io"
-	"net/http"
 	"testing"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/test/pagetest"
 	"github.com/cachetier/cachetier/test/testenv"
@@ -12,12 +12,12 @@ import (
 
 type deaf struct{}
 
-func (deaf) QueueHint(int, http.Header) {}
+func (deaf) QueueHint(int, *message.Header) {}
 
 // finder returns a function that looks up one URL, whose origin answers with the request's Lang and these lines.
 func finder(t *testing.T, lines ...string) (*page.Store, func(storedOnly bool, asked ...string) Outcome) {
 	store, shared := pagetest.Store(t, nil), NewShared()
-	answer := func(r *http.Request) *http.Response { return pagetest.Response(r.Header.Get("Lang"), lines...) }
+	answer := func(r *message.Request) *message.Response { return pagetest.Response(r.Header.Get("Lang"), lines...) }
 	return store, func(storedOnly bool, asked ...string) Outcome {
 		r := pagetest.Request(t, store, answer, "/", asked...)
 		found, err := (&Search{Shared: shared, Page: r.Page, Origin: r, Client: deaf{}}).Find(t.Context(), storedOnly)

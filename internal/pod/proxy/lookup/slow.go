@@ -2,14 +2,13 @@ package lookup
 
 import (
 	"context"
-	"maps"
-	"net/http"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
@@ -31,12 +30,12 @@ const (
 var credentialWords = []string{"Auth", "Cookie", "Key", "Session", "Token", "-User"}
 
 // credentialsOf digests what tells this user from others. It decides only who waits, never who is served.
-func credentialsOf(header http.Header) (sum string, present bool) {
+func credentialsOf(header *message.Header) (sum string, present bool) {
 	var found []string
-	for _, name := range slices.Sorted(maps.Keys(header)) {
+	for _, name := range header.Sorted() {
 		inName := func(word string) bool { return strings.Contains(name, word) }
 		if slices.ContainsFunc(credentialWords, inName) && !strings.HasPrefix(name, "Sec-") && !rfc9111.Withheld(name) {
-			found = append(append(found, name), header[name]...)
+			found = append(append(found, name), header.Values(name)...)
 		}
 	}
 	return page.Digest(found...), len(found) > 0

@@ -11,14 +11,13 @@ import (
 
 func FuzzATargetStaysBelowTheBase(f *testing.F) {
 	f.Add("/a/%2e%2e/..%2f/b?c")
-	o := &Origin{base: &url.URL{Scheme: "http", Host: "origin", Path: "/base"}}
 	f.Fuzz(func(t *testing.T, text string) {
 		u, err := url.ParseRequestURI(text)
 		if err != nil {
 			return
 		}
 		if target, err := page.Target(u); err == nil {
-			sent, err := url.ParseRequestURI(o.urlOf(target).RequestURI())
+			sent, err := url.ParseRequestURI("/base" + target)
 			if err != nil || !strings.HasPrefix(path.Clean(strings.ReplaceAll(sent.Path, `\`, "/"))+"/", "/base/") {
 				t.Fatalf("%q leads to %v, %v", text, sent, err)
 			}

@@ -3,7 +3,6 @@ package origin
 import (
 	"bytes"
 	"cmp"
-	"net/http"
 	"net/netip"
 	"net/url"
 	"regexp"
@@ -13,6 +12,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/cachetier/cachetier/internal/pod/backend"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 	"github.com/cachetier/cachetier/internal/tier/credentials"
@@ -26,31 +26,31 @@ import (
 func (r *Request) Scrub(trusted bool) {
 	store := r.Page.Store
 	mayNameUser := len(store.Plan.Origin.TrustedProxies) == 0
-	for name := range r.Header {
+	for name := range r.Header.All() {
 		// A proxy writes hyphens. Underscores are its client's, and at the origin might replace what it wrote.
 		believed := trusted && !strings.Contains(name, "_") || mayNameUser && rfc9111.DescribesUser(name)
 		if !believed && rfc9111.Reroutes(name) {
-			delete(r.Header, name)
+			r.Header.Del(name)
 		}
 	}
 	isToken := func(line string) bool { return store.Access(backend.Bearer(line)) != credentials.NoAccess }
-	if !store.Open() && slices.ContainsFunc(r.Header["Authorization"], isToken) {
-		delete(r.Header, "Authorization")
+	if !store.Open() && slices.ContainsFunc(r.Header.Values("Authorization"), isToken) {
+		r.Header.Del("Authorization")
 	}
 	declineOptionalUpgrades(r.Header)
 }
 
 // Upgrades returns the protocols that a message offers, or switches to.
-func Upgrades(header http.Header) []string {
-	if !httpguts.HeaderValuesContainsToken(header["Connection"], "Upgrade") {
+func Upgrades(header *message.Header) []string {
+	if !httpguts.HeaderValuesContainsToken(header.Values("Connection"), "Upgrade") {
 		return nil
 	}
-	return rfc9111.Split(header["Upgrade"])
+	return rfc9111.Split(header.Values("Upgrade"))
 }
 
 // declineOptionalUpgrades removes offers to go on in another version of HTTP, which Java's clients make by default.
-func declineOptionalUpgrades(header http.Header) {
-	offers := header["Upgrade"]
+func declineOptionalUpgrades(header *message.Header) {
+	offers := header.Values("Upgrade")
 	if len(offers) == 0 {
 		return
 	}
@@ -61,15 +61,14 @@ func declineOptionalUpgrades(header http.Header) {
 	if len(others) > 0 {
 		header.Set("Upgrade", strings.Join(others, ", "))
 	} else {
-		delete(header, "Upgrade")
-		delete(header, "Http2-Settings")
+		header.Del("Upgrade")
+		header.Del("Http2-Settings")
 	}
 }
 
-// forwardedFor is the addresses that a request has come by.
 // describeVisit adds the site and the visitor's address to a header. It takes the site from the key alone,
 // since an ingress may forward a client's own.
-func (r *Request) describeVisit(header http.Header) {
+func (r *Request) describeVisit(header *message.Header) {
 	if site := r.Page.Site; site.Scheme != "" {
 		forwarded := "proto=" + site.Scheme
 		header.Set("X-Forwarded-Proto", site.Scheme)
@@ -79,15 +78,15 @@ func (r *Request) describeVisit(header http.Header) {
 		}
 		header.Set("Forwarded", forwarded)
 	}
-	if hops := page.Hops(r.Peer, r.Header["X-Forwarded-For"]); len(hops) > 0 {
-		header["X-Forwarded-For"] = []string{strings.Join(hops, ", ")}
+	if hops := page.Hops(r.Peer, r.Header.Values("X-Forwarded-For")); len(hops) > 0 {
+		header.Set("X-Forwarded-For", strings.Join(hops, ", "))
 	}
 	for _, name := range rfc9111.AddressHeaders {
-		if values := r.Header[name]; len(values) > 0 && isAddress(values[0]) {
-			header[name] = values[:1:1]
+		if values := r.Header.Values(name); len(values) > 0 && isAddress(values[0]) {
+			header.SetValues(name, values[:1:1])
 		}
 	}
-	if hops := forwardedNodes(r.Header["Forwarded"]); len(hops) > 0 {
+	if hops := forwardedNodes(r.Header.Values("Forwarded")); len(hops) > 0 {
 		if site := header.Get("Forwarded"); site != "" {
 			hops[0] += ";" + site
 		}
@@ -123,15 +122,15 @@ func forwardedNodes(lines []string) (nodes []string) {
 
 // describeRoute completes the header of a request that is not a load. What a trusted proxy said stays,
 // but with origin.hosts the origin hears of no other host.
-func (r *Request) describeRoute(header http.Header) {
-	forwarded, hosts := header["Forwarded"], header["X-Forwarded-Host"]
+func (r *Request) describeRoute(header *message.Header) {
+	forwarded, hosts := header.Values("Forwarded"), header.Values("X-Forwarded-Host")
 	r.describeVisit(header)
 	if r.Page.Site.Host == "" && forwarded != nil {
-		header["Forwarded"] = forwarded
+		header.SetValues("Forwarded", forwarded)
 	}
 	if len(hosts) == 1 {
 		if _, err := r.Page.Store.Sites.Of(nil, hosts[0]); err == nil {
-			header["X-Forwarded-Host"] = hosts
+			header.SetValues("X-Forwarded-Host", hosts)
 		}
 	}
 }
@@ -151,15 +150,15 @@ func HasReference(head []byte) bool {
 }
 
 // RewriteReferences changes the URLs in a response's header for the client.
-func (r *Request) RewriteReferences(header http.Header) {
+func (r *Request) RewriteReferences(header *message.Header) {
 	for _, name := range locations {
-		for i, reference := range header[name] {
-			header[name][i] = r.onTier(reference)
+		for i, reference := range header.Values(name) {
+			header.Values(name)[i] = r.onTier(reference)
 		}
 	}
-	for i, line := range header["Refresh"] {
+	for i, line := range header.Values("Refresh") {
 		if parts := refresh.FindStringSubmatch(line); parts != nil {
-			header["Refresh"][i] = parts[1] + r.onTier(parts[2]) + parts[3]
+			header.Values("Refresh")[i] = parts[1] + r.onTier(parts[2]) + parts[3]
 		}
 	}
 }
@@ -169,7 +168,7 @@ func (r *Request) onTier(reference string) string {
 	end := strings.IndexAny(reference+"?", "?#")
 	location, rest := reference[:end], reference[end:]
 	root, path := splitRoot(location)
-	base := r.Origin.base.EscapedPath()
+	base := r.Origin.basePath
 	named, _ := url.Parse(root) // nil if it is not valid
 	switch {
 	case root != "" && r.isOrigin(named):
@@ -225,7 +224,7 @@ func (r *Request) isSite(u *url.URL) bool {
 }
 
 // ChangedKeys are those that a successful unsafe request to this host invalidates (RFC 9111, section 4.4).
-func (r *Request) ChangedKeys(host string, response http.Header) []string {
+func (r *Request) ChangedKeys(host string, response *message.Header) []string {
 	keys := r.Page.KeysUnderEachScheme()
 	for _, name := range locations {
 		location, err := r.url().Parse(response.Get(name))
@@ -234,7 +233,7 @@ func (r *Request) ChangedKeys(host string, response http.Header) []string {
 		}
 		ours := location.Host == r.Origin.base.Host || strings.EqualFold(location.Host, host) || r.isSite(location)
 		full, err := page.Target(location)
-		target, below := strings.CutPrefix(full, r.Origin.base.EscapedPath())
+		target, below := strings.CutPrefix(full, r.Origin.basePath)
 		if ours && err == nil && below && strings.HasPrefix(target, "/") {
 			other := r.Page.Store.Resource(r.Page.Site, target)
 			keys = append(keys, other.KeysUnderEachScheme()...)

@@ -13,15 +13,13 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"net/http/httptrace"
-	"net/textproto"
 	"net/url"
-	"slices"
 	"strings"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin/transport"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
@@ -39,16 +37,23 @@ var errLargeHeaders = errors.New("the response's headers exceeded their limit")
 // surrogateCapability gives the origin the name by which Surrogate-Control can address this cache.
 const surrogateCapability = rfc9111.SurrogateName + `="Surrogate/1.0"`
 
+// RoundTripper is [transport.Transport], or stands in for it.
+type RoundTripper interface {
+	RoundTrip(context.Context, *message.Request, message.Hints) (*message.Response, error)
+}
+
 // Origin is an HTTP service behind the tier.
 type Origin struct {
 	// Transport may be wrapped before the first request.
-	Transport http.RoundTripper
+	Transport RoundTripper
 	// Timeout bounds one attempt, and a silence in a body.
 	Timeout time.Duration
 	// Health is shared by the Origins that have one address.
 	Health *Health
 
-	base        *url.URL
+	base *url.URL
+	// basePath is escaped.
+	basePath    string
 	connections *transport.Transport
 }
 
@@ -61,7 +66,9 @@ func New(address string, timeout time.Duration, secure *tls.Config) (*Origin, er
 	t := transport.New(transport.Options{
 		Origin: base, TLS: secure, Timeout: timeout, MaxHeaderSize: MaxHeaderSize + maxTagHeaderSize,
 	})
-	return &Origin{Transport: t, Timeout: timeout, Health: &Health{}, base: base, connections: t}, nil
+	return &Origin{
+		Transport: t, Timeout: timeout, Health: &Health{}, base: base, basePath: base.EscapedPath(), connections: t,
+	}, nil
 }
 
 // Close frees the idle connections.
@@ -71,7 +78,7 @@ func (o *Origin) Close() { o.connections.Close() }
 func (o *Origin) urlOf(target string) *url.URL {
 	u := *o.base
 	path, query, hasQuery := strings.Cut(target, "?")
-	u.RawPath, u.RawQuery, u.ForceQuery = o.base.EscapedPath()+path, query, hasQuery
+	u.RawPath, u.RawQuery, u.ForceQuery = o.basePath+path, query, hasQuery
 	u.Path, _ = url.PathUnescape(u.RawPath) // both parts came from parsed URLs
 	return &u
 }
@@ -83,45 +90,36 @@ type Request struct {
 	// Peer is the host and port that connected, or empty for an explanation.
 	Peer string
 	// Header is the client's own, with what concerns the connection.
-	Header http.Header
+	Header *message.Header
 }
 
 // Exchange is a GET to the origin whose body may outlive the load that began it.
 type Exchange struct {
-	*http.Response
-	// Trailers are the announced names. A transfer may be filling in the response's own.
-	Trailers []string
-	// Cancel ends the exchange, and any read of its body.
-	Cancel context.CancelFunc
-
-	sent, received     time.Time
-	hidTerms, detached bool
-	stopWatch          func() bool
+	*message.Response
+	// source is the Body as it came.
+	source         io.ReadCloser
+	sent, received time.Time
+	hidTerms       bool
 }
 
 // Get asks for the page as a load does: with no header that is not in its key or selector, but for the
 // visitor's address and the given narrowing ones. Until the exchange is detached, it ends with ctx.
-func (r *Request) Get(ctx context.Context, narrowing http.Header) (*Exchange, error) {
-	header := make(http.Header, len(r.Page.Header)+3)
-	for name, values := range r.Page.Header {
-		if r.Page.Sends(name) {
-			header[name] = values
-		}
+// narrowing and hints may be nil.
+func (r *Request) Get(ctx context.Context, narrowing *message.Header, hints message.Hints) (*Exchange, error) {
+	header := r.Page.Header.Select(r.Page.Sends)
+	for name, values := range narrowing.All() {
+		header.SetValues(name, values)
 	}
-	maps.Copy(header, narrowing)
-	header.Set("Accept-Encoding", rfc9111.AcceptedEncodings(r.Page.Header["Accept-Encoding"]))
+	header.Set("Accept-Encoding", rfc9111.AcceptedEncodings(r.Page.Header.Values("Accept-Encoding")))
 	header.Set("Surrogate-Capability", surrogateCapability)
 	r.describeVisit(header)
 
-	own, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	x := &Exchange{sent: time.Now(), stopWatch: context.AfterFunc(ctx, cancel), Cancel: cancel}
-	out := &http.Request{Method: http.MethodGet, URL: r.url(), Host: r.Page.Site.Host, Header: header}
-	var err error
-	if x.Response, err = r.send(out.WithContext(own)); err != nil { //nolint:bodyclose // see Close
-		cancel()
+	sent := time.Now()
+	response, err := r.send(ctx, &message.Request{Method: http.MethodGet, Target: r.Page.Target, Header: header}, hints)
+	if err != nil {
 		return nil, r.Origin.Failure(ctx, err)
 	}
-	x.received, x.Trailers = time.Now(), transport.TrailerNames(x.Trailer)
+	x := &Exchange{Response: response, source: response.Body, sent: sent, received: time.Now()}
 	if x.StatusCode == http.StatusSwitchingProtocols {
 		x.Close()
 		return nil, r.Origin.Failure(ctx, ErrUnaskedUpgrade)
@@ -134,8 +132,10 @@ func (r *Request) Get(ctx context.Context, narrowing http.Header) (*Exchange, er
 	return x, nil
 }
 
-func (r *Request) send(out *http.Request) (*http.Response, error) {
-	response, err := r.Origin.Transport.RoundTrip(out)
+// send takes a Target that is below the base path.
+func (r *Request) send(ctx context.Context, out *message.Request, hints message.Hints) (*message.Response, error) {
+	out.Host, out.Target = r.Page.Site.Host, r.Origin.basePath+out.Target
+	response, err := r.Origin.Transport.RoundTrip(ctx, out, hints)
 	if err != nil {
 		return nil, err
 	}
@@ -156,10 +156,10 @@ func (x *Exchange) Head() rfc9111.Response {
 }
 
 // Detach frees the body from the load's deadline. It reports false if that has passed.
-func (x *Exchange) Detach() bool {
-	x.detached = x.detached || x.stopWatch()
-	return x.detached
-}
+func (x *Exchange) Detach() bool { return transport.Detach(x.source) }
+
+// Cancel ends the exchange, and any read of its body.
+func (x *Exchange) Cancel() { _ = x.source.Close() }
 
 // Close drops what is left of the body.
 func (x *Exchange) Close() {
@@ -167,42 +167,26 @@ func (x *Exchange) Close() {
 	x.Cancel()
 }
 
-// Forward sends a client's request whole, with its method, its conditions and this body.
-func (r *Request) Forward(in *http.Request, target string, body io.ReadCloser, hint Hint) (*http.Response, error) {
-	header := make(http.Header, len(in.Header)+3)
-	maps.Copy(header, in.Header)
+// Forward sends a client's request whole, with its method, its conditions and its body.
+func (r *Request) Forward(ctx context.Context, in message.Request, hints message.Hints) (*message.Response, error) {
+	header := r.Header.Clone()
 	rfc9111.RemoveHopByHop(header)
-	if httpguts.HeaderValuesContainsToken(in.Header["Te"], "trailers") {
+	if httpguts.HeaderValuesContainsToken(r.Header.Values("Te"), "trailers") {
 		header.Set("Te", "trailers")
 	}
-	if len(Upgrades(in.Header)) > 0 {
-		header["Connection"], header["Upgrade"] = []string{"Upgrade"}, in.Header["Upgrade"]
+	if len(Upgrades(r.Header)) > 0 {
+		header.Set("Connection", "Upgrade")
+		header.SetValues("Upgrade", r.Header.Values("Upgrade"))
 	}
-	header["Surrogate-Capability"] = append(slices.Clip(header["Surrogate-Capability"]), surrogateCapability)
+	header.Add("Surrogate-Capability", surrogateCapability)
 	r.describeRoute(header)
 	maps.DeleteFunc(in.Trailer, func(name string, _ []string) bool { return rfc9111.Reroutes(name) })
-	out := &http.Request{
-		Method: in.Method, URL: r.Origin.urlOf(target), Host: r.Page.Site.Host, Header: header,
-		Body: body, ContentLength: in.ContentLength, Trailer: in.Trailer,
-	}
-	response, err := r.send(out.WithContext(WithHints(in.Context(), hint)))
+	in.Header = header
+	response, err := r.send(ctx, &in, hints)
 	if err == nil && rfc9111.IsServerError(response.StatusCode) {
 		r.Origin.Health.Note(&ErrorResponse{Status: response.StatusCode})
 	} else if err == nil {
 		r.Origin.Health.Note(nil)
 	}
 	return response, err
-}
-
-// Hint takes a 1xx response, such as 103 Early Hints. It is called on the goroutine that asks the origin.
-type Hint func(status int, header http.Header)
-
-// WithHints returns a context whose requests give their 1xx responses to hint.
-func WithHints(ctx context.Context, hint Hint) context.Context {
-	return httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
-		Got1xxResponse: func(status int, header textproto.MIMEHeader) error {
-			hint(status, http.Header(header))
-			return nil
-		},
-	})
 }

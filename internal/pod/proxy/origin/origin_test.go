@@ -2,30 +2,30 @@ package origin_test
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
 	"github.com/cachetier/cachetier/test/pagetest"
 	"github.com/cachetier/cachetier/test/testenv"
 )
 
 func TestALoadSendsOnlyWhatMayChooseAPage(t *testing.T) {
-	var sent *http.Request
-	answer := func(r *http.Request) *http.Response {
+	var sent *message.Request
+	answer := func(r *message.Request) *message.Response {
 		sent = r
-		return &http.Response{Header: http.Header{}, Body: http.NoBody}
+		return &message.Response{Header: pagetest.Header(), Body: http.NoBody}
 	}
 	x, err := pagetest.Request(t, pagetest.Store(t, nil), answer, "/a?b", "Lang: de", "Range: bytes=1-", "Via: 1.1 a",
-		"X-Forwarded-For: 192.0.2.9", "Authorization: Bearer token", "Accept-Encoding: zstd, gzip").Get(t.Context(), nil)
+		"X-Forwarded-For: 192.0.2.9", "Authorization: Bearer token", "Accept-Encoding: zstd, gzip").Get(t.Context(), nil, nil)
 	testenv.OK(t, err)
 	x.Close()
-	testenv.Equal(t, "URL", sent.URL.String(), "http://origin.invalid/base/a?b")
-	testenv.Equal(t, "header", fmt.Sprint(sent.Header), fmt.Sprint(pagetest.Header("Lang: de", "Accept-Encoding: gzip",
-		"X-Forwarded-For: 192.0.2.1", `Surrogate-Capability: cachetier="Surrogate/1.0"`)))
+	testenv.Equal(t, "target", sent.Target, "/base/a?b")
+	testenv.Equal(t, "header", string(sent.Header.AppendLines(nil)), "Lang: de\r\nAccept-Encoding: gzip\r\n"+
+		"Surrogate-Capability: cachetier=\"Surrogate/1.0\"\r\nX-Forwarded-For: 192.0.2.1\r\n")
 }
 
 func TestEachOriginHasItsOwnHealth(t *testing.T) {

@@ -2,7 +2,6 @@ package page
 
 import (
 	"bytes"
-	"net/http"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,6 +11,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
@@ -90,7 +90,7 @@ func encodingsOf(page *item.Page, body []byte, room int64) (kept []item.Encoding
 // withHeads returns the encodings with heads that are made from the page's.
 func withHeads(head []byte, encodings []item.Encoding) (made []item.Encoding) {
 	for _, e := range encodings {
-		header := AddLines(http.Header{}, head)
+		header := new(message.Header).AddLines(head)
 		rfc9111.Encode(header, e.Name)
 		made = append(made, item.Encoding{Name: e.Name, Head: headOf(header), Body: e.Body})
 	}

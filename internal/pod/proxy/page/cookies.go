@@ -1,11 +1,10 @@
 package page
 
 import (
-	"net/http"
 	"slices"
 	"strings"
 
-	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 // Cookies is a request's cookies, sorted by what the tier's settings make of them.
@@ -28,7 +27,7 @@ func (r *Resource) Cookies(lines []string) (c Cookies) {
 	kept := make([]string, 0, 8)
 	for _, line := range lines {
 		for cookie := range strings.SplitSeq(line, ";") {
-			cookie = rfc9111.TrimBlanks(cookie)
+			cookie = message.TrimBlanks(cookie)
 			switch name := cookieName(cookie); {
 			case cookie == "":
 				continue
@@ -58,12 +57,12 @@ func (r *Resource) Cookies(lines []string) (c Cookies) {
 
 // ChangedKeyCookie names a cookie of origin.key to which a response gives another value than the request had.
 // The page was then made for that value, so not even dropSetCookie may store it under the old one.
-func (r *Request) ChangedKeyCookie(response http.Header) string {
-	for _, line := range response["Set-Cookie"] {
+func (r *Request) ChangedKeyCookie(response *message.Header) string {
+	for _, line := range response.Values("Set-Cookie") {
 		cookie, _, _ := strings.Cut(line, ";")
 		name := cookieName(cookie)
 		if placeIn(r.Store.Plan.Origin.KeyCookies, name) >= 0 &&
-			!slices.Contains(r.Cookies(r.Header["Cookie"]).Keyed, rfc9111.TrimBlanks(cookie)) {
+			!slices.Contains(r.Cookies(r.Header.Values("Cookie")).Keyed, message.TrimBlanks(cookie)) {
 			return name
 		}
 	}
@@ -72,7 +71,7 @@ func (r *Request) ChangedKeyCookie(response http.Header) string {
 
 func cookieName(cookie string) string {
 	name, _, _ := strings.Cut(cookie, "=")
-	return rfc9111.TrimBlanks(name)
+	return message.TrimBlanks(name)
 }
 
 // placeIn returns the index of the first pattern that names a cookie, or -1.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/problem"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 	"github.com/cachetier/cachetier/internal/tier/plan"
 )
@@ -116,7 +117,7 @@ func parameterName(parameter string) string {
 const BypassedByCookie = "bypass; detail=cookie"
 
 // BypassReason is the Cache-Status reason for a request that only the origin can answer, or "".
-func (r *Resource) BypassReason(request *http.Request, target string) string {
+func (r *Resource) BypassReason(request *message.Request, target string) string {
 	h := request.Header
 	keptCookies := func(lines []string) []string { return r.Cookies(lines).Kept }
 	switch {
@@ -124,7 +125,7 @@ func (r *Resource) BypassReason(request *http.Request, target string) string {
 		return "method"
 	case r.Policy.Bypass || request.ContentLength != 0 || h.Get("Upgrade") != "" || rfc9111.IsEventStream(h.Get("Accept")):
 		return "bypass"
-	case len(r.Store.Plan.Origin.BypassCookies) > 0 && r.Cookies(h["Cookie"]).Bypass != "":
+	case len(r.Store.Plan.Origin.BypassCookies) > 0 && r.Cookies(h.Values("Cookie")).Bypass != "":
 		return BypassedByCookie
 	case rfc9111.IsForOrigin(h) || rfc9111.BreaksSignature(request, target, r.Target, keptCookies):
 		return "request"
@@ -138,25 +139,22 @@ type Request struct {
 	Resource
 	Asker
 	// Header is the client's, without what concerns only the connection. Nothing changes it.
-	Header http.Header
+	Header *message.Header
 }
 
 var keepAlive = []string{"keep-alive"}
 
 // SetHeader removes the ignored cookies from header, so that the origin sees the same on every path from here.
-func (r *Request) SetHeader(header http.Header) {
-	cookies := r.Cookies(header["Cookie"])
-	header["Cookie"] = cookies.Kept
-	if cookies.Kept == nil {
-		delete(header, "Cookie")
-	}
+func (r *Request) SetHeader(header *message.Header) {
+	cookies := r.Cookies(header.Values("Cookie"))
+	header.SetValues("Cookie", cookies.Kept)
 	// Forwarding still reads TE and what Connection names. Without those, the request's own header needs no copy.
-	connection := header["Connection"]
-	if header["Te"] != nil || connection != nil && !slices.Equal(connection, keepAlive) {
+	connection := header.Values("Connection")
+	if header.Has("Te") || connection != nil && !slices.Equal(connection, keepAlive) {
 		header = header.Clone()
 	}
 	rfc9111.RemoveHopByHop(header)
-	if header["Cookie"] == nil { // Connection may have named it
+	if !header.Has("Cookie") { // Connection may have named it
 		cookies = Cookies{}
 	}
 	r.Header, r.Asker = header, r.NewAsker(header.Values, cookies, r.respellings(header))
@@ -164,12 +162,12 @@ func (r *Request) SetHeader(header http.Header) {
 }
 
 // respellings returns the headers that an origin may take for those of the key, as lines.
-func (r *Request) respellings(header http.Header) (found []string) {
+func (r *Request) respellings(header *message.Header) (found []string) {
 	keyed := r.Store.Plan.Origin.KeyHeaders
 	if len(keyed) == 0 {
 		return nil
 	}
-	for name, values := range header {
+	for name, values := range header.All() {
 		alike := func(other string) bool { return rfc9111.WithHyphens(other) == rfc9111.WithHyphens(name) }
 		if !slices.Contains(keyed, name) && slices.ContainsFunc(keyed, alike) {
 			found = append(found, name+": "+strings.Join(values, ", "))

@@ -15,6 +15,7 @@ import (
 	"github.com/cachetier/cachetier/cachecore"
 	"github.com/cachetier/cachetier/internal/pod/backend"
 	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
@@ -70,7 +71,7 @@ func (s *Store) isKeyed() bool {
 const headerRoom = 128 << 10
 
 // MaxBody is the largest body that fits in the tier with this header.
-func (s *Store) MaxBody(header http.Header) int64 {
+func (s *Store) MaxBody(header *message.Header) int64 {
 	size, inTags := HeaderSize(header, s.tagHeaders)
 	limit := s.Plan.MaxValueSize - int64(max(size+inTags-headerRoom, 0)) // the engine has the tags a second time
 	if n := len(s.Plan.Levels); n > 0 && s.Plan.Levels[n-1].Memory != nil {
@@ -89,7 +90,7 @@ func (s *Store) SliceSize() int64 {
 }
 
 // CanSlice reports whether a response can be stored as slices.
-func (s *Store) CanSlice(response *http.Response) bool {
+func (s *Store) CanSlice(response *message.Response) bool {
 	return s.SliceSize() > 0 && response.StatusCode == http.StatusOK && response.ContentLength > 0 &&
 		response.Header.Get("Accept-Ranges") == "bytes" && rfc9111.HasStrongValidator(response.Header, time.Now())
 }
@@ -147,7 +148,7 @@ func (f *Found) Body() []byte {
 }
 
 // AppendHead appends the header lines of an answer from a page, but for those that frame its body, and
-// returns how the read counts. The lane sends them as they are, and net/http is given them through AddLines.
+// returns how the read counts. The lane sends them as they are, and the handler adds them to its header.
 func (s *Store) AppendHead(b []byte, found *Found, policy *Policy) ([]byte, backend.Outcome) {
 	page := found.Value.Page()
 	head, compressed := page.Head, ""

@@ -1,10 +1,10 @@
 package page
 
 import (
-	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
@@ -65,15 +65,15 @@ func (r *Resource) Tags(origins ...string) []string {
 }
 
 // UnlistedTagHeaders returns the well-known ones that a response has, and that the tier does not read.
-func (s *Store) UnlistedTagHeaders(response http.Header) []string {
+func (s *Store) UnlistedTagHeaders(response *message.Header) []string {
 	return slices.DeleteFunc(slices.Clone(wellKnownTagHeaders), func(name string) bool {
-		return len(response[name]) == 0 || slices.Contains(s.tagHeaders, name)
+		return !response.Has(name) || slices.Contains(s.tagHeaders, name)
 	})
 }
 
-func (r *Resource) appendUnread(tags []string, response http.Header) []string {
+func (r *Resource) appendUnread(tags []string, response *message.Header) []string {
 	s := r.Store
-	for name := range response {
+	for name := range response.All() {
 		unread := s.hasTagHeaders() && rfc9111.MayCarryTags(name) || slices.Contains(wellKnownTagHeaders, name)
 		if unread && !slices.Contains(s.tagHeaders, name) {
 			tags = append(tags, s.tag(unreadTag, name))

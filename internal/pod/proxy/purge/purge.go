@@ -7,11 +7,10 @@ package purge
 import (
 	"errors"
 	"fmt"
-	"maps"
-	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
@@ -75,10 +74,10 @@ var (
 )
 
 // Read takes a request's method, target and header. ownTagHeaders are origin.tags.headers.
-func Read(method, target string, header http.Header, ownTagHeaders []string) (Order, error) {
+func Read(method, target string, header *message.Header, ownTagHeaders []string) (Order, error) {
 	r := reading{isBan: strings.Contains(method, "BAN"), ownTagHeaders: ownTagHeaders}
-	for _, name := range slices.Sorted(maps.Keys(header)) {
-		for _, value := range header[name] {
+	for _, name := range header.Sorted() {
+		for _, value := range header.Values(name) {
 			if err := r.readHeader(name, value); err != nil {
 				return Order{}, fmt.Errorf("%s: %w", name, err)
 			}

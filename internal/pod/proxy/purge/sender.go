@@ -2,11 +2,11 @@ package purge
 
 import (
 	"fmt"
-	"net/http"
 	"net/netip"
 	"slices"
 	"strings"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
@@ -15,7 +15,7 @@ import (
 // Behind a trusted proxy, the sender is the nearest address that is no such proxy's. What any other peer says of a
 // visitor can only count against it: it may be an ingress that is in an allowed network, and was never listed.
 // A proxy may write one header and pass on a visitor's forgery of another, so each must name an allowed address.
-func CheckSender(peer string, header http.Header, allowed, trusted []netip.Prefix) error {
+func CheckSender(peer string, header *message.Header, allowed, trusted []netip.Prefix) error {
 	var senders []string
 	for _, hops := range routesIn(header) {
 		for len(hops) > 1 && isIn(trusted, hops[len(hops)-1]) {
@@ -40,12 +40,12 @@ func CheckSender(peer string, header http.Header, allowed, trusted []netip.Prefi
 
 // routesIn returns the addresses of each header that has any, nearest last. Quotes count for nothing,
 // since a visitor could open one to hide what a proxy appends.
-func routesIn(header http.Header) (routes [][]string) {
+func routesIn(header *message.Header) (routes [][]string) {
 	for _, name := range append([]string{"X-Forwarded-For", "Forwarded"}, rfc9111.AddressHeaders...) {
-		if len(header[name]) == 0 {
+		if !header.Has(name) {
 			continue
 		}
-		hops := strings.Split(strings.Join(header[name], ","), ",")
+		hops := strings.Split(strings.Join(header.Values(name), ","), ",")
 		if name == "Forwarded" {
 			for i, element := range hops {
 				hops[i] = nodeOf(element)

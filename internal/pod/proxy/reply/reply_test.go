@@ -1,6 +1,7 @@
 package reply_test
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net/http"
@@ -25,11 +26,11 @@ func TestAClientGetsWhatItsConditionsAndRangeAskFor(t *testing.T) {
 	} {
 		for _, body := range []io.Reader{strings.NewReader("hello"), iotest.OneByteReader(strings.NewReader("hello"))} {
 			r, got := httptest.NewRequest(http.MethodGet, "/", nil), httptest.NewRecorder()
-			r.Header = pagetest.Header(asked)
-			w := reply.New(got, r, store)
-			w.Header().Set("Etag", `"a"`)
-			w.Send(http.StatusOK, body, 5)
-			w.Close()
+			pagetest.Header(asked).CopyTo(r.Header)
+			reply.ServeStandard(got, r, store, func(_ context.Context, w *reply.Writer) {
+				w.Header().Set("Etag", `"a"`)
+				w.Send(http.StatusOK, body, 5)
+			})
 			testenv.Equal(t, asked, fmt.Sprint(got.Code, " ", got.Body), want)
 		}
 	}
@@ -44,14 +45,15 @@ func (s *statuses) WriteHeader(status int) { s.sent = append(s.sent, status) }
 
 func TestNoHintFollowsTheEndOfHints(t *testing.T) {
 	got := &statuses{ResponseWriter: httptest.NewRecorder()}
-	w := reply.New(got, httptest.NewRequest(http.MethodGet, "/", nil), pagetest.Store(t, nil))
-	defer w.Close()
-	w.QueueHint(http.StatusContinue, nil)
-	w.QueueHint(http.StatusEarlyHints, pagetest.Header("Link: </a>"))
-	w.EndHints()
-	w.QueueHint(http.StatusEarlyHints, nil)
-	w.EndHints()
-	w.WriteHeader(http.StatusOK)
+	r := httptest.NewRequest(http.MethodGet, "/", nil)
+	reply.ServeStandard(got, r, pagetest.Store(t, nil), func(_ context.Context, w *reply.Writer) {
+		w.QueueHint(http.StatusContinue, nil)
+		w.QueueHint(http.StatusEarlyHints, pagetest.Header("Link: </a>"))
+		w.EndHints()
+		w.QueueHint(http.StatusEarlyHints, nil)
+		w.EndHints()
+		w.WriteHeader(http.StatusOK)
+	})
 	testenv.Equal(t, "statuses", fmt.Sprint(got.sent), "[103 200]")
 	testenv.Equal(t, "the final response's Link", got.Header().Get("Link"), "")
 }

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/dunglas/httpsfv"
+
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 // SurrogateName is what an origin calls this cache in Surrogate-Control.
@@ -33,7 +35,7 @@ func Split(lines []string) []string {
 		for i := 0; i <= len(line); i++ {
 			switch {
 			case i == len(line) || line[i] == ',' && !quoted:
-				if element := TrimBlanks(line[start:i]); element != "" {
+				if element := message.TrimBlanks(line[start:i]); element != "" {
 					list = append(list, element)
 				}
 				start = i + 1
@@ -57,7 +59,9 @@ func (d Directives) Has(name string) bool {
 }
 
 // CacheControl returns nil for a message that has none.
-func CacheControl(header http.Header) Directives { return parseDirectives(header["Cache-Control"]) }
+func CacheControl(header *message.Header) Directives {
+	return parseDirectives(header.Values("Cache-Control"))
+}
 
 // parseDirectives keeps the first of a repeated directive (RFC 9111, section 4.2.1).
 func parseDirectives(lines []string) Directives {
@@ -81,8 +85,8 @@ func parseDirectives(lines []string) Directives {
 }
 
 // targetedControl parses CDN-Cache-Control (RFC 9213). It returns nil for a field to be ignored.
-func targetedControl(header http.Header) Directives {
-	lines := header["Cdn-Cache-Control"]
+func targetedControl(header *message.Header) Directives {
+	lines := header.Values("Cdn-Cache-Control")
 	if len(lines) == 0 {
 		return nil
 	}
@@ -105,9 +109,9 @@ func targetedControl(header http.Header) Directives {
 
 // surrogateControl parses Surrogate-Control (the W3C's Edge Architecture note). A directive that
 // names this cache beats one that names none, and one that names another is left out.
-func surrogateControl(header http.Header) Directives {
+func surrogateControl(header *message.Header) Directives {
 	var named, general []string
-	for _, element := range Split(header["Surrogate-Control"]) {
+	for _, element := range Split(header.Values("Surrogate-Control")) {
 		switch directive, device, targeted := strings.Cut(element, ";"); {
 		case !targeted:
 			general = append(general, directive)
@@ -148,22 +152,11 @@ var hopByHop = []string{
 }
 
 // RemoveHopByHop leaves a header without what concerns only the connection that it came on.
-func RemoveHopByHop(header http.Header) {
-	for _, name := range Split(header["Connection"]) {
-		header.Del(name)
+func RemoveHopByHop(header *message.Header) {
+	for _, name := range Split(header.Values("Connection")) {
+		header.Del(http.CanonicalHeaderKey(name))
 	}
 	for _, name := range hopByHop {
-		delete(header, name)
+		header.Del(name)
 	}
-}
-
-// TrimBlanks removes the spaces and tabs around a value, or around a part of one.
-func TrimBlanks(text string) string {
-	for text != "" && (text[0] == ' ' || text[0] == '\t') {
-		text = text[1:]
-	}
-	for text != "" && (text[len(text)-1] == ' ' || text[len(text)-1] == '\t') {
-		text = text[:len(text)-1]
-	}
-	return text
 }

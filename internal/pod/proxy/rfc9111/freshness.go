@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 const heuristicShare, maxHeuristic = 10, 24 * time.Hour
@@ -15,7 +17,7 @@ type controls struct {
 	field string
 }
 
-func controlsOf(header http.Header) controls {
+func controlsOf(header *message.Header) controls {
 	ordinary, surrogate := CacheControl(header), surrogateControl(header)
 	if ordinary == nil && header.Get("Pragma") == "no-cache" {
 		ordinary = Directives{"no-cache": ""}
@@ -60,7 +62,7 @@ func (r Response) statedLifetime(control controls) (time.Duration, string) {
 			return seconds(control.Directives[name]), control.field + ": " + name
 		}
 	}
-	expires := r.Header["Expires"]
+	expires := r.Header.Values("Expires")
 	if len(expires) == 0 || control.field != "Cache-Control" {
 		return 0, ""
 	}
@@ -90,7 +92,7 @@ func (r Response) date() time.Time {
 // counts, and an invalid one is ignored (section 5.1).
 func (r Response) age() time.Duration {
 	var stated time.Duration
-	if values := Split(r.Header["Age"]); len(values) > 0 {
+	if values := Split(r.Header.Values("Age")); len(values) > 0 {
 		stated = seconds(values[0])
 	}
 	// Date is rounded down to a second, which is no reason to cut a short lifetime.
@@ -99,13 +101,16 @@ func (r Response) age() time.Duration {
 }
 
 // HasValidator reports whether the origin can be asked if a response still holds.
-func HasValidator(header http.Header) bool {
+func HasValidator(header *message.Header) bool {
 	return header.Get("Etag") != "" || header.Get("Last-Modified") != ""
 }
 
-// Conditions are the headers that ask the origin whether a stored response still holds.
-func Conditions(stored http.Header) http.Header {
-	conditions := http.Header{}
+// Conditions are the headers that ask the origin whether a stored response still holds, or nil.
+func Conditions(stored *message.Header) *message.Header {
+	if !HasValidator(stored) {
+		return nil
+	}
+	conditions := message.NewHeader(2)
 	if tag := stored.Get("Etag"); tag != "" {
 		conditions.Set("If-None-Match", tag)
 	}
@@ -116,7 +121,7 @@ func Conditions(stored http.Header) http.Header {
 }
 
 // HasStrongValidator reports whether a response has one that changes with any byte (RFC 9110, section 8.8).
-func HasStrongValidator(header http.Header, now time.Time) bool {
+func HasStrongValidator(header *message.Header, now time.Time) bool {
 	if tag := header.Get("Etag"); tag != "" {
 		return !strings.HasPrefix(tag, "W/")
 	}
@@ -129,8 +134,8 @@ func HasStrongValidator(header http.Header, now time.Time) bool {
 func sameEntity(a, b string) bool { return strings.TrimPrefix(a, "W/") == strings.TrimPrefix(b, "W/") }
 
 // NotModified evaluates a client's conditions against a stored page (RFC 9111, section 4.3.2).
-func NotModified(request, stored http.Header, now time.Time) bool {
-	if tags := Split(request["If-None-Match"]); len(tags) > 0 {
+func NotModified(request, stored *message.Header, now time.Time) bool {
+	if tags := Split(request.Values("If-None-Match")); len(tags) > 0 {
 		matches := func(tag string) bool { return tag == "*" || sameEntity(tag, stored.Get("Etag")) }
 		return slices.ContainsFunc(tags, matches)
 	}
@@ -150,16 +155,16 @@ var describesBody = []string{
 
 // Freshen updates a stored header from a 304 (RFC 9111, section 3.2), unless that confirms some other page
 // (section 4.3.4). Vary can only grow: the body was made for a request with the values of all that it named.
-func Freshen(stored http.Header, vary []string, update http.Header) (confirmed bool) {
+func Freshen(stored *message.Header, vary []string, update *message.Header) (confirmed bool) {
 	if ours, theirs := stored.Get("Etag"), update.Get("Etag"); ours != "" && theirs != "" && !sameEntity(ours, theirs) {
 		return false
 	}
-	for name, values := range update {
+	for name, values := range update.All() {
 		if name != "Vary" && !slices.Contains(describesBody, name) {
-			stored[name] = values
+			stored.SetValues(name, values)
 		}
 	}
-	for _, name := range Split(update["Vary"]) {
+	for _, name := range Split(update.Values("Vary")) {
 		if !slices.Contains(vary, http.CanonicalHeaderKey(name)) {
 			stored.Add("Vary", name)
 		}

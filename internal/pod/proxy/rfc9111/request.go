@@ -10,6 +10,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 // Request headers, by what they do.
@@ -33,19 +34,19 @@ var safeMethods = []string{"GET", "HEAD", "OPTIONS", "PRI", "PROPFIND", "QUERY",
 func IsSafe(method string) bool { return slices.Contains(safeMethods, method) }
 
 // Needs returns the flags that a request's credentials ask of a page.
-func Needs(request http.Header) (needs item.Flags) {
-	if len(request["Authorization"]) > 0 {
+func Needs(request *message.Header) (needs item.Flags) {
+	if request.Has("Authorization") {
 		needs |= item.ServesAuthorization
 	}
-	if len(request["Cookie"]) > 0 {
+	if request.Has("Cookie") {
 		needs |= item.ServesCookie
 	}
 	return needs
 }
 
 // IsForOrigin reports whether a request has a precondition or a method override.
-func IsForOrigin(request http.Header) bool {
-	for name := range request {
+func IsForOrigin(request *message.Header) bool {
+	for name := range request.All() {
 		if OverridesMethod(name) || slices.Contains(Preconditions, name) && request.Get(name) != "" {
 			return true
 		}
@@ -72,8 +73,8 @@ func Withheld(name string) bool {
 }
 
 // Narrows reports whether a request has a header of Narrowing.
-func Narrows(request http.Header) bool {
-	return slices.ContainsFunc(Narrowing, func(name string) bool { return len(request[name]) > 0 })
+func Narrows(request *message.Header) bool {
+	return slices.ContainsFunc(Narrowing, func(name string) bool { return request.Has(name) })
 }
 
 // Reroutes reports whether frameworks trust a header to come from a proxy.
@@ -166,7 +167,7 @@ const maxRanges = 16
 
 // Ranges returns the ranges that a request asks for. It has none if its Range must be ignored
 // (RFC 9110, section 14.2), or may be.
-func Ranges(request http.Header) []string {
+func Ranges(request *message.Header) []string {
 	list, inBytes := strings.CutPrefix(request.Get("Range"), "bytes=")
 	if !inBytes {
 		return nil
@@ -178,7 +179,7 @@ func Ranges(request http.Header) []string {
 }
 
 // RangeStart is the offset of a request's first range in a body of this size, or zero.
-func RangeStart(request http.Header, size int64) int64 {
+func RangeStart(request *message.Header, size int64) int64 {
 	ranges := Ranges(request)
 	if len(ranges) == 0 {
 		return 0
@@ -200,11 +201,11 @@ var unsignedSchemes = []string{"apikey", "basic", "bearer", "negotiate", "ntlm",
 
 // BreaksSignature reports whether a GET or HEAD of target has a signature that would not hold for its load.
 // That asks for loadTarget, and sends what loadCookies makes of the lines of Cookie.
-func BreaksSignature(request *http.Request, target, loadTarget string, loadCookies func([]string) []string) bool {
+func BreaksSignature(request *message.Request, target, loadTarget string, loadCookies func([]string) []string) bool {
 	header := request.Header
 	covered, inQuery := signatureInQuery(target)
 	scheme, parameters, _ := strings.Cut(strings.ToLower(header.Get("Authorization")), " ")
-	inHeader := parameters != "" && !slices.Contains(unsignedSchemes, scheme) || header["Signature"] != nil
+	inHeader := parameters != "" && !slices.Contains(unsignedSchemes, scheme) || header.Has("Signature")
 	switch {
 	case !inHeader && !inQuery:
 		return false
@@ -219,7 +220,7 @@ func BreaksSignature(request *http.Request, target, loadTarget string, loadCooki
 	names := strings.FieldsFunc(covered, func(c rune) bool { return !httpguts.IsTokenRune(c) })
 	return slices.ContainsFunc(names, func(name string) bool {
 		name = http.CanonicalHeaderKey(name)
-		switch values := header[name]; {
+		switch values := header.Values(name); {
 		case values == nil:
 			return false
 		case name == "Accept-Encoding":

@@ -2,12 +2,12 @@ package rfc9111_test
 
 import (
 	"net/http"
-	"reflect"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
@@ -16,8 +16,8 @@ var now = time.Date(2026, time.March, 1, 12, 0, 0, 0, time.UTC)
 func date(offset time.Duration) string { return now.Add(offset).Format(http.TimeFormat) }
 
 // header takes lines that a semicolon and a space separate.
-func header(lines string) http.Header {
-	h := http.Header{}
+func header(lines string) *message.Header {
+	h := message.NewHeader(0)
 	for line := range strings.SplitSeq(lines, "; ") {
 		if name, value, found := strings.Cut(line, ": "); found {
 			h.Add(name, value)
@@ -124,7 +124,7 @@ func TestA304UpdatesOnlyThePageThatItConfirms(t *testing.T) {
 		t.Error("another page's 304 was taken")
 	}
 	confirmed := rfc9111.Freshen(stored, vary, header(`Etag: W/"a"; Vary: B; Note: new; Content-Encoding: br`))
-	if !confirmed || !reflect.DeepEqual(stored, header(`Etag: "a"; Vary: A; Vary: B; Note: new`)) {
+	if !confirmed || string(stored.AppendLines(nil)) != "Etag: \"a\"\r\nVary: A\r\nVary: B\r\nNote: new\r\n" {
 		t.Error(confirmed, stored)
 	}
 }
@@ -150,7 +150,7 @@ func TestWhichSignaturesALoadWouldBreak(t *testing.T) {
 		{"/", "/", "Authorization: AWS a; Range: bytes=0-1", true},
 		{"/", "/", "Signature: headers=accept-encoding; Accept-Encoding: zstd", true},
 	} {
-		r := &http.Request{Method: http.MethodGet, Header: header(c.lines)}
+		r := &message.Request{Method: http.MethodGet, Header: header(c.lines)}
 		if got := rfc9111.BreaksSignature(r, c.target, c.loadTarget, slices.Clone); got != c.want {
 			t.Errorf("%+v", c)
 		}
@@ -160,10 +160,10 @@ func TestWhichSignaturesALoadWouldBreak(t *testing.T) {
 func FuzzAPrivateResponseIsNeverStorable(f *testing.F) {
 	f.Add(`max-age="60", x="a,b"`, "max-age=5", "Sun, 06 Nov 1994 08:49:37 GMT", "1")
 	f.Fuzz(func(t *testing.T, control, targeted, date, age string) {
-		response := rfc9111.Response{Status: http.StatusOK, Sent: now, Received: now, Header: http.Header{
+		response := rfc9111.Response{Status: http.StatusOK, Sent: now, Received: now, Header: message.HeaderOf(http.Header{
 			"Cache-Control": {control, "private"}, "Cdn-Cache-Control": {targeted}, "Expires": {date}, "Date": {date},
 			"Age": {age},
-		}}
+		})}
 		v := rfc9111.Judge(response, rfc9111.Defaults{Lifetime: time.Hour, Given: true})
 		if v.Storable(0) || v.Lifetime < 0 || v.Age < -time.Second {
 			t.Fatalf("%+v", v)

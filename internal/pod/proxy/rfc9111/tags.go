@@ -1,9 +1,10 @@
 package rfc9111
 
 import (
-	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 // UsualTagHeaders carry tags whatever the tier's settings are.
@@ -21,10 +22,10 @@ func SplitTags(lines []string) (tags []string) {
 }
 
 // TagsOf returns a response's tags, each once. further are the headers that carry some, beside the usual ones.
-func TagsOf(header http.Header, further []string) []string {
-	tags := append(SplitTags(header["Surrogate-Key"]), Split(header["Cache-Tag"])...)
+func TagsOf(header *message.Header, further []string) []string {
+	tags := append(SplitTags(header.Values("Surrogate-Key")), Split(header.Values("Cache-Tag"))...)
 	// Earlier releases took a,b for one tag, and callers may still purge by that.
-	if words := strings.Fields(strings.Join(header["Surrogate-Key"], " ")); len(words) <= earlierMaxTags {
+	if words := strings.Fields(strings.Join(header.Values("Surrogate-Key"), " ")); len(words) <= earlierMaxTags {
 		for _, word := range words {
 			if len(word) <= MaxTagSize && strings.Contains(strings.Trim(word, ","), ",") {
 				tags = append(tags, word)
@@ -32,7 +33,7 @@ func TagsOf(header http.Header, further []string) []string {
 		}
 	}
 	for _, name := range further {
-		tags = append(tags, SplitTags(header[name])...)
+		tags = append(tags, SplitTags(header.Values(name))...)
 	}
 	slices.Sort(tags)
 	return slices.Compact(tags)

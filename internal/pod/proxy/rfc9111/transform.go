@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 // textTypes are the media types that compress well, beside text/*, *+json and *+xml.
@@ -14,9 +16,9 @@ var textTypes = []string{
 }
 
 // MayCompress reports whether a response is text that a proxy may give a content coding (RFC 9110, section 7.7).
-func MayCompress(status int, header http.Header) bool {
-	if status == http.StatusNoContent || header["Content-Encoding"] != nil || header["Content-Range"] != nil ||
-		header["Signature"] != nil || CacheControl(header).Has("no-transform") {
+func MayCompress(status int, header *message.Header) bool {
+	if status == http.StatusNoContent || header.Has("Content-Encoding") || header.Has("Content-Range") ||
+		header.Has("Signature") || CacheControl(header).Has("no-transform") {
 		return false
 	}
 	media, _, _ := strings.Cut(strings.ToLower(header.Get("Content-Type")), ";")
@@ -27,12 +29,12 @@ func MayCompress(status int, header http.Header) bool {
 
 // Encode changes a response's header to that of its body in a content coding. The ETag turns weak, so that
 // it still matches in If-None-Match, also at the origin, but never joins ranges of two codings.
-func Encode(header http.Header, coding string) {
+func Encode(header *message.Header, coding string) {
 	tag := header.Get("Etag")
 	for _, name := range describesBody {
-		delete(header, name)
+		header.Del(name)
 	}
-	delete(header, "Accept-Ranges")
+	header.Del("Accept-Ranges")
 	header.Set("Content-Encoding", coding)
 	if tag != "" {
 		header.Set("Etag", "W/"+strings.TrimPrefix(tag, "W/"))

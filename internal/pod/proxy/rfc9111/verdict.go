@@ -13,6 +13,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/cachetier/cachetier/internal/pod/item"
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 // Limits on what is stored.
@@ -30,7 +31,7 @@ const ServesCredentials = item.ServesAuthorization | item.ServesCookie
 // Response is the head of a response, with when its request left and when it came.
 type Response struct {
 	Status         int
-	Header         http.Header
+	Header         *message.Header
 	Sent, Received time.Time
 	// HidTerms is set if Header has lost a field that might have kept the response from being shared.
 	HidTerms bool
@@ -155,7 +156,7 @@ func (v *Verdict) obstacleIn(r Response, control Directives, dropSetCookie bool)
 		return SaysPrivate
 	case control.Has("no-store") && (!control.Has("must-understand") || !understood):
 		return SaysNoStore
-	case len(r.Header["Set-Cookie"]) > 0 && !dropSetCookie:
+	case r.Header.Has("Set-Cookie") && !dropSetCookie:
 		return SetsCookie
 	case slices.Contains(v.Vary, "*"):
 		return VariesOnAll
@@ -193,9 +194,9 @@ var terms = []string{
 }
 
 // HidesTerms reports whether Connection names one of the terms, which is then removed before it is judged.
-func HidesTerms(header http.Header) bool {
+func HidesTerms(header *message.Header) bool {
 	return slices.ContainsFunc(terms, func(name string) bool {
-		return httpguts.HeaderValuesContainsToken(header["Connection"], name)
+		return httpguts.HeaderValuesContainsToken(header.Values("Connection"), name)
 	})
 }
 
@@ -225,8 +226,8 @@ func IsEventStream(mediaTypes string) bool {
 
 // variesBy names the request headers that choose a response. An encoded body is chosen by
 // Accept-Encoding, even where the origin forgets to say so.
-func variesBy(header http.Header) []string {
-	names := Split(header["Vary"])
+func variesBy(header *message.Header) []string {
+	names := Split(header.Values("Vary"))
 	for i, name := range names {
 		names[i] = http.CanonicalHeaderKey(name)
 	}

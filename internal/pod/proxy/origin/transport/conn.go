@@ -9,11 +9,11 @@ import (
 	"math"
 	"net"
 	"net/http"
-	"net/http/httptrace"
-	"net/textproto"
 	"os"
 	"syscall"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 var errHeadersTooLarge = errors.New("server response headers exceeded the limit")
@@ -59,60 +59,50 @@ func (c *conn) abort() {
 }
 
 // exchange closes the connection if it fails. Otherwise the connection belongs to the response's body.
-func (c *conn) exchange(r *http.Request) (*http.Response, error) {
-	ctx := r.Context()
+func (c *conn) exchange(ctx context.Context, r *message.Request, hints message.Hints) (*message.Response, error) {
 	b := &body{conn: c, ctx: ctx, stopWatch: context.AfterFunc(ctx, c.abort)}
-	response, err := c.ask(r, b)
-	if err != nil {
+	if err := c.ask(r, b, hints); err != nil {
 		b.end(false)
 		return nil, cmp.Or(ctx.Err(), err)
 	}
-	c.readable, c.answeredAt, c.keepAlive = math.MaxInt64, time.Now(), keepAliveOf(response.Header)
-	_ = c.stream.SetDeadline(time.Time{}) // the next read has the error
-	b.attach(response)
-	return response, nil
+	c.readable, c.answeredAt, c.keepAlive = math.MaxInt64, time.Now(), keepAliveOf(b.head.Header)
+	b.attach(r.Method)
+	return &b.head.Response, nil
 }
 
-// ask sends a request, and returns the head of its final response.
-func (c *conn) ask(r *http.Request, b *body) (*http.Response, error) {
+// ask sends a request, and gives b the head of its final response.
+func (c *conn) ask(r *message.Request, b *body, hints message.Hints) error {
 	options := &c.transport.options
 	c.answered, c.readable = false, options.MaxHeaderSize
 	_ = c.stream.SetDeadline(time.Now().Add(options.Timeout)) // the write has the error
 	if err := writeHead(c.out, r, cmp.Or(r.Host, c.transport.host)); err != nil {
-		return nil, err
+		return err
 	}
 	if r.ContentLength != 0 {
 		b.upload = startUpload(c, r)
 	}
-	response, err := c.awaitResponse(r, b.upload)
-	failure := b.upload.endWait(err == nil && response.StatusCode < http.StatusMultipleChoices)
-	return response, cmp.Or(failure, err)
+	err := c.awaitResponse(r.Method, b, hints)
+	return cmp.Or(b.upload.endWait(err == nil && b.head.StatusCode < http.StatusMultipleChoices), err)
 }
 
-// awaitResponse shows the 1xx responses before the final one to the request's trace.
-func (c *conn) awaitResponse(r *http.Request, u *upload) (*http.Response, error) {
+func (c *conn) awaitResponse(method string, b *body, hints message.Hints) (err error) {
 	if _, err := c.in.Peek(1); err != nil {
-		return nil, err
+		return err
 	}
 	c.answered = true
 	for {
-		response, err := readHead(c.in, r)
-		switch {
+		switch b.head, err = readHead(c.in, method); {
 		case err != nil && c.readable == 0:
-			return nil, errHeadersTooLarge // the parser would blame the line that was cut
-		case err != nil:
-			return nil, err
-		case response.StatusCode >= http.StatusOK || response.StatusCode == http.StatusSwitchingProtocols:
-			return response, nil
+			return errHeadersTooLarge // the parser would blame the line that was cut
+		case err != nil || b.head.StatusCode >= http.StatusOK || b.head.StatusCode == http.StatusSwitchingProtocols:
+			return err
 		}
-		if trace := httptrace.ContextClientTrace(r.Context()); trace != nil && trace.Got1xxResponse != nil {
-			if err := trace.Got1xxResponse(response.StatusCode, textproto.MIMEHeader(response.Header)); err != nil {
-				return nil, err
-			}
+		if hints != nil {
+			hints(b.head.StatusCode, b.head.Header)
 			c.readable = c.transport.options.MaxHeaderSize
 		}
-		if response.StatusCode == http.StatusContinue {
-			u.release(true)
+		if b.head.StatusCode == http.StatusContinue {
+			b.upload.release(true)
 		}
 	}
 }

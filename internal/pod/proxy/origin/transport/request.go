@@ -4,10 +4,8 @@ import (
 	"bufio"
 	"errors"
 	"io"
-	"maps"
 	"net/http"
 	"net/http/httputil"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -15,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
 // It quotes nothing, since a request may hold credentials.
@@ -22,53 +22,34 @@ var errInvalidRequest = errors.New("the request has a byte that its target, host
 
 // writeHead sends a request's line and headers, and adds none but those that frame its body. It leaves out
 // a User-Agent that is empty.
-func writeHead(out *bufio.Writer, r *http.Request, host string) error {
-	target := r.URL.RequestURI()
-	if strings.ContainsFunc(target, func(c rune) bool { return c <= ' ' || c == 0x7f }) ||
-		!httpguts.ValidHostHeader(host) || !httpguts.ValidHeaderFieldName(r.Method) {
+func writeHead(out *bufio.Writer, r *message.Request, host string) error {
+	if strings.ContainsFunc(r.Target, func(c rune) bool { return c <= ' ' || c == 0x7f }) ||
+		!httpguts.ValidHostHeader(host) || !httpguts.ValidHeaderFieldName(r.Method) || !r.Header.IsValid() {
 		return errInvalidRequest
 	}
-	b := append(append(append(out.AvailableBuffer(), r.Method...), ' '), target...)
-	b = append(append(b, " HTTP/1.1\r\nHost: "...), host...)
-	for name, values := range r.Header {
-		switch name {
-		case "Host", "Content-Length", "Transfer-Encoding", "Trailer":
-			continue
-		}
-		for _, value := range values {
-			if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
-				return errInvalidRequest
-			}
-			if value != "" || name != "User-Agent" {
-				b = append(append(append(append(b, "\r\n"...), name...), ": "...), value...)
-			}
+	b := append(append(append(out.AvailableBuffer(), r.Method...), ' '), r.Target...)
+	b = append(append(append(b, " HTTP/1.1\r\nHost: "...), host...), "\r\n"...)
+	for _, agent := range r.Header.Values("User-Agent") {
+		if agent != "" {
+			b = append(append(append(b, "User-Agent: "...), agent...), "\r\n"...)
 		}
 	}
-	_, _ = out.Write(append(appendFraming(b, r), "\r\n\r\n"...)) // Flush has the error
+	b = r.Header.AppendLines(b, "Host", "User-Agent", "Content-Length", "Transfer-Encoding", "Trailer")
+	_, _ = out.Write(append(appendFraming(b, r), "\r\n"...)) // Flush has the error
 	return out.Flush()
 }
 
-func appendFraming(b []byte, r *http.Request) []byte {
+func appendFraming(b []byte, r *message.Request) []byte {
 	switch {
 	case r.ContentLength < 0:
-		b = append(b, "\r\nTransfer-Encoding: chunked"...)
-		if names := TrailerNames(r.Trailer); len(names) > 0 {
-			b = append(append(b, "\r\nTrailer: "...), strings.Join(names, ", ")...)
+		b = append(b, "Transfer-Encoding: chunked\r\n"...)
+		if names := r.TrailerNames(); len(names) > 0 {
+			b = append(append(append(b, "Trailer: "...), strings.Join(names, ", ")...), "\r\n"...)
 		}
 	case r.ContentLength > 0 || r.Header.Get("Content-Length") == "0":
-		b = strconv.AppendInt(append(b, "\r\nContent-Length: "...), r.ContentLength, 10)
+		b = append(strconv.AppendInt(append(b, "Content-Length: "...), r.ContentLength, 10), "\r\n"...)
 	}
 	return b
-}
-
-// TrailerNames are those that a message announces. It must be called before anything reads the body.
-func TrailerNames(trailer http.Header) []string {
-	if len(trailer) == 0 {
-		return nil
-	}
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(trailer)), func(name string) bool {
-		return !httpguts.ValidHeaderFieldName(name)
-	})
 }
 
 // continueTimeout is how long a body waits for the 100 that its request expects. Not every origin sends one.
@@ -90,13 +71,13 @@ type upload struct {
 	failure error
 }
 
-func startUpload(c *conn, r *http.Request) *upload {
+func startUpload(c *conn, r *message.Request) *upload {
 	u := &upload{conn: c, proceed: make(chan bool, 1)}
-	if !httpguts.HeaderValuesContainsToken(r.Header["Expect"], "100-continue") {
+	if !httpguts.HeaderValuesContainsToken(r.Header.Values("Expect"), "100-continue") {
 		u.release(true)
 	}
 	_ = c.stream.SetDeadline(time.Time{}) // the pace is the client's
-	go u.run(r, TrailerNames(r.Trailer))
+	go u.run(r, r.TrailerNames())
 	return u
 }
 
@@ -109,7 +90,7 @@ func (u *upload) release(wanted bool) {
 	}
 }
 
-func (u *upload) run(r *http.Request, trailer []string) {
+func (u *upload) run(r *message.Request, trailer []string) {
 	select {
 	case wanted := <-u.proceed:
 		if !wanted {
@@ -130,7 +111,7 @@ func (u *upload) run(r *http.Request, trailer []string) {
 
 // send returns no error for a failed write. An origin that refuses an upload answers and hangs up, and
 // that answer is still to be read.
-func (u *upload) send(r *http.Request, trailer []string) error {
+func (u *upload) send(r *message.Request, trailer []string) error {
 	buffer, out := uploadBuffers.Get().(*[32 << 10]byte), u.conn.out
 	defer uploadBuffers.Put(buffer)
 	var to io.Writer = out

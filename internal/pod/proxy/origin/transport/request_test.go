@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/test/testenv"
 )
 
@@ -28,8 +29,9 @@ func TestTheOriginReadsTheRequestThatNetHTTPWouldWrite(t *testing.T) {
 				"User-Agent": {agent}, "Twice": {"a", "b"}, "Empty": {""}, "Absent": nil, "Host": {"other"},
 				"Content-Length": {"5"}, "Transfer-Encoding": {"chunked"}, "Long": {strings.Repeat("\xe9", 9000)},
 			}}
+			same := &message.Request{Method: r.Method, Target: u.RequestURI(), Header: message.HeaderOf(r.Header)}
 			var ours, theirs strings.Builder
-			testenv.OK(t, writeHead(bufio.NewWriter(&ours), r, New(Options{Origin: u}).host))
+			testenv.OK(t, writeHead(bufio.NewWriter(&ours), same, New(Options{Origin: u}).host))
 			testenv.OK(t, r.Write(&theirs))
 			testenv.Equal(t, address, read(ours.String()), read(theirs.String()))
 		}
@@ -38,11 +40,11 @@ func TestTheOriginReadsTheRequestThatNetHTTPWouldWrite(t *testing.T) {
 
 func TestNoTextInARequestBecomesAnotherLine(t *testing.T) {
 	const injected = "a\r\nInjected: 1"
-	for name, r := range map[string]*http.Request{
-		"query": {Host: "origin", URL: &url.URL{RawQuery: injected}},
-		"host":  {Host: injected, URL: &url.URL{}},
-		"name":  {Host: "origin", URL: &url.URL{}, Header: http.Header{injected: {"1"}}},
-		"value": {Host: "origin", URL: &url.URL{}, Header: http.Header{"A": {injected}}},
+	for name, r := range map[string]*message.Request{
+		"query": {Host: "origin", Target: "/?" + injected},
+		"host":  {Host: injected, Target: "/"},
+		"name":  {Host: "origin", Target: "/", Header: message.HeaderOf(http.Header{injected: {"1"}})},
+		"value": {Host: "origin", Target: "/", Header: message.HeaderOf(http.Header{"A": {injected}})},
 	} {
 		var sent strings.Builder
 		out := bufio.NewWriter(&sent)

@@ -21,11 +21,11 @@ func FuzzHead(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		request := &http.Request{Method: http.MethodGet}
-		ours, err := readHead(bufio.NewReader(strings.NewReader(text)), request) //nolint:bodyclose // it has none
+		ours, err := readHead(bufio.NewReader(strings.NewReader(text)), request.Method)
 		if err != nil {
 			return
 		}
-		for name, values := range ours.Header {
+		for name, values := range ours.Header.All() {
 			if !httpguts.ValidHeaderFieldName(name) || name != http.CanonicalHeaderKey(name) ||
 				!httpguts.ValidHeaderFieldValue(strings.Join(values, "")) {
 				t.Fatalf("%q has %q: %q", text, name, values)
@@ -40,13 +40,15 @@ func FuzzHead(f *testing.F) {
 				return
 			}
 		}
-		if ours.StatusCode != theirs.StatusCode || ours.ContentLength != theirs.ContentLength || theirs.Close && !ours.Close {
+		if ours.StatusCode != theirs.StatusCode || ours.ContentLength != theirs.ContentLength ||
+			theirs.Close && !ours.closes {
 			t.Fatalf("%q is %+v, and to net/http %+v", text, ours, theirs)
 		}
 		same := func(a, b string) bool { return a == strings.Trim(b, " \t") }
 		for name, values := range theirs.Header {
-			if name != "Cache-Control" && name != "Content-Length" && !slices.EqualFunc(ours.Header[name], values, same) {
-				t.Fatalf("in %q, %s is %q, and to net/http %q", text, name, ours.Header[name], values)
+			if name != "Cache-Control" && name != "Content-Length" &&
+				!slices.EqualFunc(ours.Header.Values(name), values, same) {
+				t.Fatalf("in %q, %s is %q, and to net/http %q", text, name, ours.Header.Values(name), values)
 			}
 		}
 	})

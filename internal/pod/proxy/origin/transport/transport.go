@@ -12,7 +12,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
-	"net/http"
 	"net/url"
 	"os"
 	"slices"
@@ -23,6 +22,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/internal/pod/proxy/rfc9111"
 )
 
@@ -37,7 +37,7 @@ type Options struct {
 	MaxHeaderSize int64
 }
 
-// Transport is an http.RoundTripper.
+// Transport is the connections to one origin.
 type Transport struct {
 	options Options
 	// address is dialled, and host is sent for a request that names none.
@@ -71,25 +71,25 @@ func New(o Options) *Transport {
 	return t
 }
 
-// RoundTrip implements http.RoundTripper. As for a server's request, a ContentLength of 0 means no body.
-// The body is not closed.
-func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
-	if err := r.Context().Err(); err != nil {
+// RoundTrip sends a request, whose Target must have the origin's base path. The exchange ends with ctx, unless
+// its response's Body is detached. hints may be nil.
+func (t *Transport) RoundTrip(ctx context.Context, r *message.Request, hints message.Hints) (*message.Response, error) {
+	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
 	repeatable := rfc9111.IsSafe(r.Method) && r.ContentLength == 0
 	if c := t.idle.take(repeatable); c != nil {
 		// The origin may close an idle connection just as a request is sent on it.
-		response, err := c.exchange(r)
-		if err == nil || !repeatable || c.answered || r.Context().Err() != nil || errors.Is(err, os.ErrDeadlineExceeded) {
+		response, err := c.exchange(ctx, r, hints)
+		if err == nil || !repeatable || c.answered || ctx.Err() != nil || errors.Is(err, os.ErrDeadlineExceeded) {
 			return response, err
 		}
 	}
-	c, err := t.dial(r.Context())
+	c, err := t.dial(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return c.exchange(r)
+	return c.exchange(ctx, r, hints)
 }
 
 func (t *Transport) dial(ctx context.Context) (*conn, error) {
@@ -159,8 +159,8 @@ func (p *pool) take(repeatable bool) *conn {
 
 // keepAliveOf is how long a connection can be used by a response's Keep-Alive, or zero if that does not say.
 // It leaves time for a request to get there.
-func keepAliveOf(header http.Header) time.Duration {
-	for _, parameter := range rfc9111.Split(header["Keep-Alive"]) {
+func keepAliveOf(header *message.Header) time.Duration {
+	for _, parameter := range rfc9111.Split(header.Values("Keep-Alive")) {
 		name, value, _ := strings.Cut(parameter, "=")
 		seconds, err := strconv.ParseUint(strings.Trim(value, " \t\""), 10, 31)
 		if err == nil && strings.EqualFold(strings.TrimSpace(name), "timeout") {

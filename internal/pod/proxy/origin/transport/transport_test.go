@@ -16,6 +16,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 	"github.com/cachetier/cachetier/test/testenv"
 )
 
@@ -85,8 +86,7 @@ type result struct {
 // send returns the function that waits for the response's headers.
 func (o *origin) send(ctx context.Context, method string) func() result {
 	wait := testenv.Concurrently(1, func(int) result {
-		r := &http.Request{Method: method, URL: o.options.Origin, Header: http.Header{}}
-		response, err := o.RoundTrip(r.WithContext(ctx)) //nolint:bodyclose // the tests read or close it
+		response, err := o.RoundTrip(ctx, &message.Request{Method: method, Target: "/"}, nil)
 		if err != nil {
 			return result{err: err}
 		}
@@ -239,6 +239,32 @@ func TestAContextThatEndsAfterItsResponseLeavesTheConnectionAlone(t *testing.T) 
 	testenv.OK(t, first.body.Close())
 	_, _ = io.WriteString(r, page("b"))
 	o.expectBody(wait(), "b")
+}
+
+func TestADetachedBodyOutlastsItsContextAndEndsWhenItIsClosed(t *testing.T) {
+	o := startOrigin(t, "http")
+	ctx, cancel := context.WithCancel(t.Context())
+	wait := o.send(ctx, http.MethodGet)
+	r := o.answer(1, "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n")
+	body := wait().body
+	testenv.Equal(t, "detached", Detach(body), true)
+	cancel()
+	_, _ = io.WriteString(r, "a")
+	_, err := body.Read(make([]byte, 9))
+	testenv.OK(t, err)
+	reading := testenv.Concurrently(1, func(int) error {
+		_, err := io.ReadAll(body)
+		return err
+	})
+	testenv.OK(t, body.Close())
+	expectError(t, reading()[0], context.Canceled)
+
+	ctx, cancel = context.WithCancel(t.Context())
+	wait = o.send(ctx, http.MethodGet)
+	o.answer(2, unfinished)
+	body = wait().body
+	cancel()
+	testenv.Equal(t, "detached too late", Detach(body), false)
 }
 
 func TestARequestThatTimesOutIsNotSentAgain(t *testing.T) {
