@@ -57,7 +57,7 @@ func (c *Cache[V]) resolve(
 			return resultOf(e, now, Hit, 0)
 		}
 	}
-	request := flight.Request[V]{Goal: goal, Load: load.batch().forFlights(&c.options.Herd, lifetime)}
+	request := flight.Request[V]{Goal: goal, Load: load.forFlight(&c.options.Herd, lifetime)}
 	answers, err := c.resolver.Resolve(ctx, request, key)
 	if err != nil {
 		return Result[V]{}, err

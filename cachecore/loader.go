@@ -52,15 +52,31 @@ func (load Loader[V]) batch() BatchLoader[V] {
 	}
 }
 
+func newLoad[V any](input flight.LoadInput[V], herd *HerdOptions, lifetime time.Duration) *Load[V] {
+	return &Load[V]{
+		Key: input.Key, Previous: input.Previous, Lifetime: lifetime,
+		StaleWhileRevalidate: herd.StaleWhileRevalidate, StaleIfError: herd.StaleIfError,
+	}
+}
+
+// forFlight is forFlights for one key.
+func (load Loader[V]) forFlight(herd *HerdOptions, lifetime time.Duration) flight.Loader[V] {
+	return func(ctx context.Context, inputs []flight.LoadInput[V]) ([]flight.LoadOutput[V], error) {
+		l := newLoad(inputs[0], herd, lifetime)
+		value, err := load(ctx, l)
+		if err != nil && !errors.Is(err, ErrNotFound) {
+			return nil, err
+		}
+		return []flight.LoadOutput[V]{l.output(value, err == nil)}, nil
+	}
+}
+
 // forFlights gives each attempt Loads of its own, and reads back what the loader made of them.
 func (load BatchLoader[V]) forFlights(herd *HerdOptions, lifetime time.Duration) flight.Loader[V] {
 	return func(ctx context.Context, inputs []flight.LoadInput[V]) ([]flight.LoadOutput[V], error) {
 		loads := make([]*Load[V], len(inputs))
 		for i, input := range inputs {
-			loads[i] = &Load[V]{
-				Key: input.Key, Previous: input.Previous, Lifetime: lifetime,
-				StaleWhileRevalidate: herd.StaleWhileRevalidate, StaleIfError: herd.StaleIfError,
-			}
+			loads[i] = newLoad(input, herd, lifetime)
 		}
 		// The loader gets a copy of the slice, which it may sort.
 		values, err := load(ctx, slices.Clone(loads))

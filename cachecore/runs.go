@@ -2,12 +2,12 @@ package cachecore
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/cachetier/cachetier/cachecore/internal/entry"
 	"github.com/cachetier/cachetier/cachecore/internal/flight"
 	"github.com/cachetier/cachetier/cachecore/internal/levels"
-	"github.com/cachetier/cachetier/cachecore/internal/record"
 )
 
 // runBytes bounds the entries that one run reads from Redis, as it does a first read of one.
@@ -110,30 +110,27 @@ func (c *Cache[V]) SetRun(ctx context.Context, writes []Write[V]) {
 		}
 		return
 	}
-	var keys []string
-	var entries []entry.Entry[V]
-	var records []*record.Record
-	places := make(map[string]int, len(writes))
+	room, together := make([]levels.Write[V], len(writes)), make([]*levels.Write[V], 0, len(writes))
+	lastOf := make(map[string]*levels.Write[V], len(writes))
 	for i, w := range writes {
 		e, encoded, err := c.prepare(ctx, w.Key, w.Value, w.Lifetime, nil)
-		writes[i].Err = err
-		if err != nil {
+		if writes[i].Err = err; err != nil {
 			continue
 		}
-		if place, again := places[w.Key]; again {
-			entries[place], records[place] = e, encoded.Record
-		} else {
-			places[w.Key] = len(keys)
-			keys, entries, records = append(keys, w.Key), append(entries, e), append(records, encoded.Record)
+		last := lastOf[w.Key]
+		if last == nil {
+			last = &room[i]
+			lastOf[w.Key], together = last, append(together, last)
 		}
+		*last = levels.Write[V]{Key: w.Key, Entry: e, Record: encoded.Record}
 	}
-	if len(keys) == 0 {
+	if len(together) == 0 {
 		return
 	}
-	failures := c.replica.SetTogether(ctx, keys, entries, records)
-	for i := range writes {
-		if writes[i].Err == nil {
-			writes[i].Err = failures[places[writes[i].Key]]
+	err := c.replica.SetTogether(ctx, together)
+	for i, w := range writes {
+		if w.Err == nil {
+			writes[i].Err = errors.Join(lastOf[w.Key].Err, err)
 		}
 	}
 }

@@ -101,16 +101,30 @@ func (c *Cache[V]) update(ctx context.Context, keys updateKeys, change slotChang
 	if l == nil || l != c.levels.External[len(c.levels.External)-1] {
 		return fmt.Errorf("%w: there is no Redis level to decide it", ErrNotAtomic)
 	}
-	changed, revoked, err := c.swapUntilDone(ctx, l, keys, change)
+	var changed []string
+	var err error
+	swap := func(follower *shard.Follower) bool {
+		var revoked []fence.RevokedLease
+		if changed, revoked, err = c.swapUntilDone(ctx, l, keys, change, follower); len(changed) > 0 {
+			err = errors.Join(err, c.levels.DropNearer(context.WithoutCancel(ctx), l, changed, revoked))
+		}
+		return len(changed) > 0
+	}
+	var unannounced error
+	if len(keys.all) == 1 { // so its message is known before the change is
+		unannounced = c.replica.ChangeAndAnnounce(ctx, keys.all, swap)
+	} else if swap(nil) {
+		unannounced = c.replica.Announce(ctx, changed...)
+	}
 	if len(changed) == 0 {
 		return err
 	}
-	return errors.Join(err, c.replica.Changed(ctx, l, changed, revoked))
+	return errors.Join(err, unannounced)
 }
 
 // swapUntilDone returns the keys that were changed, or with an error may have been.
 func (c *Cache[V]) swapUntilDone(
-	ctx context.Context, l *levels.External[V], keys updateKeys, change slotChanger[V],
+	ctx context.Context, l *levels.External[V], keys updateKeys, change slotChanger[V], follower *shard.Follower,
 ) (changed []string, revoked []fence.RevokedLease, err error) {
 	busy := fmt.Errorf("%w: other writers kept the keys busy for %s", ErrOverloaded, c.options.Herd.LoadTimeout)
 	ctx, cancel := c.calls.WithTimeout(ctx, c.options.Herd.LoadTimeout, busy)
@@ -137,7 +151,7 @@ func (c *Cache[V]) swapUntilDone(
 		}
 		asOf := c.levels.Clock.LastTick()
 		var tokens []string
-		tokens, ticket, err = l.Redis.Swap(ctx, changes, ticket)
+		tokens, ticket, err = l.Redis.Swap(ctx, changes, ticket, follower)
 		if redis.HasErrorPrefix(err, "CROSSSLOT") {
 			return nil, nil, fmt.Errorf("%w: the keys are in different Cluster slots", ErrNotAtomic)
 		}

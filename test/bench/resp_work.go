@@ -59,8 +59,11 @@ func (w work) on(name string, addrs ...string) contender {
 		})()
 		return []float64{float64(requests) / time.Since(began).Seconds(), slices.Max(p99s)}
 	}
-	rate := run(20_000)[0]
+	var rate float64
 	return contender{name, func() []float64 {
+		if rate == 0 {
+			rate = run(20_000)[0]
+		}
 		figures := run(int(rate * span.Seconds()))
 		rate = figures[0]
 		return figures

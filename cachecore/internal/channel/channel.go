@@ -45,7 +45,7 @@ type Witness interface {
 	// Beat is told whether the heartbeat renews the registration, and is the first of its subscription.
 	Beat(ctx context.Context, call shard.Call, renews, isFirst bool) ([]any, error)
 	// Publish is for a message about a change that has been made.
-	Publish(ctx context.Context, call shard.Call, m *Message) ([]any, AwaitSafety, error)
+	Publish(ctx context.Context, call shard.Call, m *Message, run Runner) ([]any, AwaitSafety, error)
 	Leave(ctx context.Context, call shard.Call) error
 	// Heard reports whether a message may be answered. work is what is left to do for it here, if anything.
 	Heard(m *Message, work *backlog.Attempt) bool

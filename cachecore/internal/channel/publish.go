@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/cachetier/cachetier/cachecore/internal/clock"
 	"github.com/cachetier/cachetier/cachecore/internal/shard"
 )
@@ -15,6 +17,7 @@ var (
 	ErrUnconfirmed = errors.New("the message was not confirmed")
 
 	errNotApplied = errors.New("a replica on the channel could not clear its levels")
+	errNotBehind  = errors.New("the message may have come before its change")
 	errNoEcho     = errors.New("the message did not come back through the subscription")
 	errNoRoom     = fmt.Errorf("the other replicas did not catch up within %s", longestWaitForRoom)
 )
@@ -34,14 +37,43 @@ const (
 // it or lost its registration. If inOrder is not nil, the message is also awaited here, and inOrder
 // runs at its place in the channel's order, unless a gap covers that place. It never runs after Publish has returned.
 func (c *Channel) Publish(ctx context.Context, message Message, inOrder func()) error {
-	defer c.count(c.Clock.Now())
+	return c.publish(ctx, message, inOrder, c.RunAtOnce)
+}
+
+// Runner makes a call on the channel's server.
+type Runner func(context.Context, shard.Call) *redis.Cmd
+
+// RunAtOnce is the usual Runner. A message follows a call that has had its turn, and memories are stale until it arrives.
+func (o *Options) RunAtOnce(ctx context.Context, call shard.Call) *redis.Cmd {
+	return o.Shards.RunAtOnce(ctx, shard.Required, call)[0]
+}
+
+// PublishBehind is Publish for a message about a change that is still to be made. change must send the follower
+// behind it. After ErrUnconfirmed, it may not have been called, and the message must be published again.
+func (c *Channel) PublishBehind(ctx context.Context, message Message, change func(*shard.Follower)) error {
+	return c.publish(ctx, message, nil, func(_ context.Context, call shard.Call) *redis.Cmd {
+		follower := &shard.Follower{Call: call}
+		change(follower)
+		if follower.Reply == nil {
+			return redis.NewCmdResult(nil, errNotBehind)
+		}
+		return follower.Reply
+	})
+}
+
+func (c *Channel) publish(ctx context.Context, message Message, inOrder func(), run Runner) (err error) {
+	defer func(began clock.Instant) {
+		if !errors.Is(err, errNotBehind) {
+			c.count(began)
+		}
+	}(c.Clock.Now())
 	// A message that is the write itself must not arrive late. Any other tells of a change that has
 	// been made, so it goes out even if the caller has given up.
 	mode, sending := shard.Required, context.WithoutCancel(ctx)
 	if inOrder != nil || message.Op >= Put {
 		mode, sending = shard.Ordered, ctx
 	}
-	size := message.size()
+	size := message.Size()
 	weight, err := c.awaitRoom(sending, size)
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
@@ -52,7 +84,7 @@ func (c *Channel) Publish(ctx context.Context, message Message, inOrder func()) 
 		c.unread.Release(weight)
 	}
 	c.address(&message, d.sequence, c.Acknowledged || size >= largeMessage, inOrder != nil)
-	subscribers, err := c.send(sending, mode, &message)
+	subscribers, err := c.send(sending, mode, &message, run)
 	if err != nil {
 		end()
 		return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
@@ -85,7 +117,8 @@ func (c *Channel) count(began clock.Instant) {
 	c.waited.Add(int64(c.Clock.Now() - began))
 }
 
-func (m *Message) size() int {
+// Size is about the bytes that the message is sent in.
+func (m *Message) Size() int {
 	const envelope = 128
 	size := envelope + len(m.Record)
 	for _, name := range m.Names {
@@ -120,7 +153,7 @@ func (c *Channel) address(m *Message, sequence uint64, wantAck, applyHere bool) 
 	}
 }
 
-func (c *Channel) send(ctx context.Context, mode shard.Mode, m *Message) (a audience, err error) {
+func (c *Channel) send(ctx context.Context, mode shard.Mode, m *Message, run Runner) (a audience, err error) {
 	var bare []string
 	if m.flags&bareKeysFollow != 0 {
 		bare = m.Names
@@ -140,9 +173,9 @@ func (c *Channel) send(ctx context.Context, mode shard.Mode, m *Message) (a audi
 		call.Script = c.scripts.ordered
 		reply, err = c.Shards.Run(ctx, mode, call)[0].Slice()
 	case c.Witness != nil:
-		reply, awaitSafety, err = c.Witness.Publish(ctx, call, m)
-	default: // it follows a call that has had its turn, and memories are stale until it arrives
-		reply, err = c.Shards.RunAtOnce(ctx, mode, call)[0].Slice()
+		reply, awaitSafety, err = c.Witness.Publish(ctx, call, m, run)
+	default:
+		reply, err = run(ctx, call).Slice()
 	}
 	a = c.audienceOf(reply)
 	a.awaitSafety = awaitSafety

@@ -87,7 +87,7 @@ func (t *Telling) await(ctx context.Context) error {
 // publishToAll repeats the message, or a writer would wait out a registration whenever one is lost, as in a failover.
 func (t *Telling) publishToAll(ctx context.Context) error {
 	c := t.channel
-	from, err := c.send(ctx, shard.Required, &t.message)
+	from, err := c.send(ctx, shard.Required, &t.message, c.RunAtOnce)
 	if err != nil {
 		return unconfirmed(err)
 	}
@@ -104,7 +104,7 @@ func (t *Telling) publishToAll(ctx context.Context) error {
 			return errs.Unavailable("channel", err)
 		}
 		if !slices.ContainsFunc(slices.Collect(maps.Keys(from.subscribers)), owedByEarlier) {
-			_, _ = c.send(ctx, shard.Required, &t.message) // the wait ends by itself otherwise
+			_, _ = c.send(ctx, shard.Required, &t.message, c.RunAtOnce) // the wait ends by itself otherwise
 		}
 	}
 }

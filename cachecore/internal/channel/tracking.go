@@ -83,7 +83,7 @@ func (c *Channel) Barrier(ctx context.Context, others bool, keys []string) (hear
 	if others {
 		message := Message{Op: DropKeys, Names: keys}
 		c.address(&message, d.sequence, true, false)
-		from, err = c.send(ctx, shard.Required, &message)
+		from, err = c.send(ctx, shard.Required, &message, c.RunAtOnce)
 	} else {
 		note := protowire.AppendVarint([]byte{echoMarker}, d.sequence)
 		call := c.call(c.scripts.publish, c.inbox(c.ID), note, RegistrationTTL.Milliseconds(), 0)

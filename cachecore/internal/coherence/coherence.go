@@ -49,6 +49,7 @@ type Replica[V any] struct {
 	// spareNames stand for the spare tag ledgers of those, which earlier releases do not write.
 	spareNames    []string
 	announcements *batch.Batcher[int, string, error]
+	sets          *batch.Batcher[struct{}, *queuedSet[V], error]
 	receiver      *receiver[V]
 	// unannounced are changes whose message failed, and unmade are invalidations that are to be repeated.
 	unannounced, unmade *backlog.Backlog
@@ -56,7 +57,7 @@ type Replica[V any] struct {
 
 // New returns a Replica with no channel.
 func New[V any](options Options[V]) *Replica[V] {
-	r := &Replica[V]{Options: options}
+	r := &Replica[V]{Options: options, sets: newSetBatcher[V]()}
 	for _, l := range r.Levels.External {
 		if !l.Private {
 			r.sharedNames = append(r.sharedNames, l.Name)

@@ -99,16 +99,23 @@ func (r *Replica[V]) Broadcast(ctx context.Context, m channel.Message, apply fun
 }
 
 func (r *Replica[V]) publish(ctx context.Context, m channel.Message, inOrder func()) error {
+	if r.branches != nil {
+		return channelFailure(ctx, r.branches.Publish(ctx, r.addressed(m)))
+	}
+	return channelFailure(ctx, r.Channel.Publish(ctx, r.addressed(m), inOrder))
+}
+
+// addressed says whose a message is, and which levels need no change by those who hear it.
+func (r *Replica[V]) addressed(m channel.Message) channel.Message {
 	m.Group, m.Handled = r.Group, r.sharedNames
 	if m.Op == channel.DropTags {
 		m.Handled = slices.Concat(r.sharedNames, r.spareNames)
 	}
-	var err error
-	if r.branches != nil {
-		err = r.branches.Publish(ctx, m)
-	} else {
-		err = r.Channel.Publish(ctx, m, inOrder)
-	}
+	return m
+}
+
+// channelFailure returns nil for no error.
+func channelFailure(ctx context.Context, err error) error {
 	switch cause := context.Cause(ctx); {
 	case err == nil:
 		return nil

@@ -10,11 +10,17 @@ import (
 	"github.com/cachetier/cachetier/cachecore/internal/errs"
 	"github.com/cachetier/cachetier/cachecore/internal/fence"
 	"github.com/cachetier/cachetier/cachecore/internal/levels"
-	"github.com/cachetier/cachetier/cachecore/internal/record"
+	"github.com/cachetier/cachetier/cachecore/internal/redisstore"
 )
 
 // Set stores an entry in place of the old one, at every level and on every replica.
 func (r *Replica[V]) Set(ctx context.Context, key string, e entry.Entry[V], encoded entry.Encoded[V]) error {
+	if r.maySetWithOthers(ctx, encoded.Record) {
+		// Only the writer whose key is reserved should wait for that.
+		if err := r.setWithOthers(ctx, key, e, encoded.Record); !errors.Is(err, redisstore.ErrReserved) {
+			return err
+		}
+	}
 	switch {
 	case len(r.Levels.External) > 0:
 		return errors.Join(r.Levels.Write(ctx, key, e, encoded.Record), r.Announce(ctx, key))
@@ -24,18 +30,6 @@ func (r *Replica[V]) Set(ctx context.Context, key string, e entry.Entry[V], enco
 	default:
 		return r.carrySet(ctx, key, e, encoded)
 	}
-}
-
-// SetTogether is Set for the writes of [levels.Stack.WriteTogether].
-func (r *Replica[V]) SetTogether(
-	ctx context.Context, keys []string, entries []entry.Entry[V], records []*record.Record,
-) []error {
-	failures := r.Levels.WriteTogether(ctx, keys, entries, records)
-	err := r.Announce(ctx, keys...)
-	for i := range failures {
-		failures[i] = errors.Join(failures[i], err)
-	}
-	return failures
 }
 
 func (r *Replica[V]) carrySet(ctx context.Context, key string, e entry.Entry[V], encoded entry.Encoded[V]) error {

@@ -103,6 +103,14 @@ func (r *Replay[V]) Announce(
 	return errors.Join(err, r.heir.Failure(errors.New("the master keeps changing")))
 }
 
+// LastMove changes whenever this replica sees another master answer.
+func (r *Replay[V]) LastMove() (at clock.Instant) {
+	if r.heir != nil {
+		at, _ = r.witness.lastMove()
+	}
+	return at
+}
+
 // repeatOnHeir leaves a value alone that the current master took, or copied.
 func (r *Replay[V]) repeatOnHeir(ctx context.Context, inv backlog.Invalidation) error {
 	keys := inv.Keys

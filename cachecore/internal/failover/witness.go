@@ -9,8 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/cachetier/cachetier/cachecore/internal/backlog"
 	"github.com/cachetier/cachetier/cachecore/internal/channel"
 	"github.com/cachetier/cachetier/cachecore/internal/clock"
@@ -71,20 +69,20 @@ func (w *witness) noteMaster(master string) {
 	w.master = master
 }
 
-// run takes no turn, like the calls that it stands in for.
-func (w *witness) run(ctx context.Context, script *shard.Script, call shard.Call) *redis.Cmd {
+// instead returns the witness's own call in the place of one of the channel's.
+func (w *witness) instead(call shard.Call, script *shard.Script) shard.Call {
 	call.Script, call.Keys = script, append(call.Keys, w.Name+"#witnesses"+slot.Tag(w.Name))
-	return w.Shards.RunAtOnce(ctx, shard.Required, call)[0]
+	return call
 }
 
 func (w *witness) Leave(ctx context.Context, call shard.Call) error {
-	return w.run(ctx, w.scripts.leave, call).Err()
+	return w.RunAtOnce(ctx, w.instead(call, w.scripts.leave)).Err()
 }
 
 func (w *witness) Beat(ctx context.Context, call shard.Call, renews, isFirst bool) ([]any, error) {
 	beat, replicas := w.journal.beginBeat(w.Clock.Now())
 	call.Args = append(call.Args, beat.quorum, replicas, witnessListTTL.Milliseconds())
-	reply, err := w.run(ctx, w.scripts.beat, call).Slice()
+	reply, err := w.RunAtOnce(ctx, w.instead(call, w.scripts.beat)).Slice()
 	if err != nil {
 		return nil, err
 	}
@@ -108,9 +106,9 @@ func positionIn(reply []any, i int) shard.Position {
 }
 
 func (w *witness) Publish(
-	ctx context.Context, call shard.Call, m *channel.Message,
+	ctx context.Context, call shard.Call, m *channel.Message, run channel.Runner,
 ) ([]any, channel.AwaitSafety, error) {
-	reply, err := w.run(ctx, w.scripts.publish, call).Slice()
+	reply, err := run(ctx, w.instead(call, w.scripts.publish)).Slice()
 	if err != nil {
 		return nil, nil, err
 	}

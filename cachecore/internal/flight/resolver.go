@@ -3,7 +3,6 @@ package flight
 import (
 	"context"
 	"fmt"
-	"runtime"
 	"slices"
 	"time"
 
@@ -50,6 +49,8 @@ type Resolver[V any] struct {
 	clock    *clock.Clock
 	table    *table[V]
 	backoffs *backoffs
+	// loadTimeout is the cause that ends a load.
+	loadTimeout error
 }
 
 // NewResolver returns a Resolver for levels that are complete.
@@ -59,6 +60,7 @@ func NewResolver[V any](o Options[V]) *Resolver[V] {
 		Running: limit.New(o.MaxConcurrentLoads, "concurrent loads"),
 		Loads:   xsync.NewCounter(), LoadFailures: xsync.NewCounter(), LeaseWaits: xsync.NewCounter(),
 		clock: o.Levels.Clock, backoffs: newBackoffs(o.Levels.Clock, o.RetryBackoff),
+		loadTimeout: fmt.Errorf("%w after %s", errs.ErrLoadTimeout, o.LoadTimeout),
 	}
 	claims := 0
 	if o.Levels.DeepestRedis() != nil {
@@ -158,21 +160,12 @@ func (r *Resolver[V]) joinAll(request *Request[V], waiters []waiter[V]) []waiter
 	if len(started) > 0 {
 		r.Life.Go(func() {
 			if r.table.claims > 0 {
-				growStack()
+				life.GrowStack()
 			}
 			r.search(request, started, 0)
 		})
 	}
 	return joined
-}
-
-// growStack takes a new goroutine's stack to the 8 KiB that a call to Redis needs. Doing so deep
-// in that call would move every frame, which is a sixth of the work of a hit in Redis.
-//
-//go:noinline
-func growStack() {
-	var frame [5 << 10]byte
-	runtime.KeepAlive(&frame)
 }
 
 // answerMeanwhile serves the stored value to a caller that would otherwise wait for its replacement.

@@ -184,8 +184,7 @@ func (r *Resolver[V]) load(request *Request[V], flights []*flight[V]) {
 			inputs[i].Previous = new(p.Value)
 		}
 	}
-	timeout := fmt.Errorf("%w after %s", errs.ErrLoadTimeout, r.LoadTimeout)
-	ctx, cancel := r.Life.WithTimeout(request.ctx, r.LoadTimeout, timeout)
+	ctx, cancel := r.Life.WithTimeout(request.ctx, r.LoadTimeout, r.loadTimeout)
 	outputs, err := r.runLoader(ctx, request.Load, inputs)
 	for i, f := range flights {
 		switch {

@@ -32,29 +32,32 @@ func (s *Stack[V]) Write(ctx context.Context, key string, e entry.Entry[V], r *r
 // WritesTogether reports whether the only external level is Redis.
 func (s *Stack[V]) WritesTogether() bool { return len(s.External) == 1 && s.External[0].Redis != nil }
 
-// WriteTogether is Write for different keys with no tags, in a stack that WritesTogether.
-// It returns each key's failure.
-func (s *Stack[V]) WriteTogether(
-	ctx context.Context, keys []string, entries []entry.Entry[V], records []*record.Record,
-) []error {
-	fences, changes := make([]fence.Fence, len(keys)), make([]redisstore.Change, len(keys))
-	for i, key := range keys {
-		fences[i] = s.Fences.Raise(key)
-		entries[i].Born = fences[i].Born
-		ttl := entries[i].HeldFor(s.Clock.Now())
-		changes[i] = redisstore.Change{Key: key, Action: redisstore.Set, Record: records[i], TTL: ttl}
+// Write is an entry on its way to a stack that WritesTogether. It has no tags.
+type Write[V any] struct {
+	Key    string
+	Entry  entry.Entry[V]
+	Record *record.Record
+	// Err is set by WriteTogether.
+	Err error
+}
+
+// WriteTogether is [Stack.Write] for several entries in their order. A key that has two is left out of memory.
+func (s *Stack[V]) WriteTogether(ctx context.Context, writes []*Write[V], how redisstore.Together) {
+	fences, changes, now := make([]fence.Fence, len(writes)), make([]redisstore.Change, len(writes)), s.Clock.Now()
+	for i, w := range writes {
+		fences[i] = s.Fences.Raise(w.Key)
+		w.Entry.Born = fences[i].Born
+		changes[i] = redisstore.Change{Key: w.Key, Action: redisstore.Set, Record: w.Record, TTL: w.Entry.HeldFor(now)}
 	}
-	revoked, failures := s.External[0].Redis.WriteTogether(ctx, changes)
+	revoked, failures := s.External[0].Redis.WriteTogether(ctx, changes, how)
 	for i, at := range fences {
-		failures[i] = s.External[0].Failure(failures[i])
-		if failures[i] == nil {
-			s.Memory.Replace(at, &entries[i], fence.RevokedLease{Token: revoked[i], AsOf: at.Born})
+		if writes[i].Err = s.External[0].Failure(failures[i]); failures[i] == nil {
+			s.Memory.Replace(at, &writes[i].Entry, fence.RevokedLease{Token: revoked[i], AsOf: at.Born})
 		} else {
 			s.Memory.Replace(at, nil, fence.RevokedLease{AsOf: at.Born})
 		}
 		at.Release()
 	}
-	return failures
 }
 
 // DropNearer follows a change of keys that was made in one level. revoked has the lease that it

@@ -68,12 +68,28 @@ func (s *Span) Within(parent context.Context) (context.Context, func()) {
 
 // WithTimeout is Within, for a context that also ends after a timeout with the given cause.
 func (s *Span) WithTimeout(parent context.Context, timeout time.Duration, cause error) (context.Context, func()) {
+	if parent.Done() == nil { // as for every load
+		return context.WithTimeoutCause(withValues{s.ctx, parent}, timeout, cause)
+	}
 	ctx, cancel := s.Within(parent)
 	ctx, stopTimer := context.WithTimeoutCause(ctx, timeout, cause)
 	return ctx, func() {
 		stopTimer()
 		cancel()
 	}
+}
+
+// withValues ends with a span's own context, whose only value is that by which package context finds its cause.
+type withValues struct {
+	context.Context
+	values context.Context
+}
+
+func (c withValues) Value(key any) any {
+	if own := c.Context.Value(key); own != nil {
+		return own
+	}
+	return c.values.Value(key)
 }
 
 // Sleep returns after d, or sooner with the cause that ended ctx.

@@ -45,7 +45,7 @@ func (s *Store) Acquire(ctx context.Context, mode shard.Mode, claims []Claim) []
 	calls := make([]shard.Call, len(claims), len(claims)+1)
 	for i, c := range claims {
 		calls[i] = shard.Call{Script: s.scripts.acquire, Keys: s.loadKeys(c.Key),
-			Args: []any{s.fetchLimit(), c.Token, milliseconds(s.LeaseTTL), c.Rejected, "", s.room()}}
+			Args: []any{s.constant.fetchLimit, c.Token, s.constant.leaseTTL, c.Rejected, "", s.constant.room}}
 		if c.Since != 0 {
 			calls[i].Args[4] = int64(c.Since)
 		}
@@ -160,7 +160,7 @@ func (s *Store) checksAfterwards(end *Settlement) bool {
 
 func (s *Store) settleAndCheck(ctx context.Context, end Settlement, check []tagCheck) Settled {
 	var replies []*redis.Cmd
-	if call := s.settleCall(end); call.Size <= smallWrite {
+	if call := s.settleCall(end); call.Size <= SmallWrite {
 		replies = s.stamps.settlements.Run(ctx, call)
 	} else {
 		replies = s.Shards.Run(ctx, shard.Required, call, s.ledgerCall("", nil))
@@ -174,7 +174,7 @@ func (s *Store) settleAndCheck(ctx context.Context, end Settlement, check []tagC
 }
 
 func (s *Store) sendSettlements(ctx context.Context, calls []shard.Call) []*redis.Cmd {
-	if len(calls) == 1 && calls[0].Size <= smallWrite {
+	if len(calls) == 1 && calls[0].Size <= SmallWrite {
 		return s.settlements.Run(ctx, calls...)
 	}
 	return s.Shards.Run(ctx, shard.Required, calls...)
@@ -197,8 +197,8 @@ func (s *Store) settleCall(end Settlement) shard.Call {
 		end.Detail = encode(end.Absent)
 	}
 	args := []any{
-		s.fetchLimit(), end.Token, s.wakeChannel(), value, milliseconds(end.TTL), end.Retire,
-		string(end.Outcome), end.Detail, milliseconds(min(s.LeaseTTL+time.Second, longestOutcome)),
+		s.constant.fetchLimit, end.Token, s.constant.wakeChannel, value, milliseconds(end.TTL), end.Retire,
+		string(end.Outcome), end.Detail, s.constant.outcomeTTL,
 	}
 	return shard.Call{Script: s.scripts.settle, Keys: s.loadKeys(end.Key), Args: args, Size: len(value) + len(end.Detail)}
 }
@@ -210,7 +210,7 @@ func (s *Store) Renew(ctx context.Context, lease Lease) (bool, error) {
 
 func (s *Store) renewCall(lease Lease) shard.Call {
 	return shard.Call{
-		Script: s.scripts.renew, Keys: []string{s.leaseKey(lease.Key)}, Args: []any{lease.Token, milliseconds(s.LeaseTTL)},
+		Script: s.scripts.renew, Keys: []string{s.leaseKey(lease.Key)}, Args: []any{lease.Token, s.constant.leaseTTL},
 	}
 }
 

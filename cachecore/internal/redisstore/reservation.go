@@ -2,6 +2,7 @@ package redisstore
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -23,6 +24,9 @@ const (
 	shortestPause = time.Millisecond
 	longestPause  = 32 * time.Millisecond
 )
+
+// ErrReserved is a write that was not made, because it would have had to wait.
+var ErrReserved = errors.New("another writer goes first")
 
 // Ticket is what a swap says about reservations. Any value but these holds one. The script spells them the same way.
 type Ticket string
@@ -68,10 +72,6 @@ func (s *Store) repeatWhileReserved(
 		reply = s.Shards.Run(ctx, mode, withTicket(call, ticket))[0]
 	}
 	return reply
-}
-
-func (s *Store) writeAlone(ctx context.Context, mode shard.Mode, call shard.Call, ticket Ticket) *redis.Cmd {
-	return s.repeatWhileReserved(ctx, mode, call, ticket, s.Shards.Run(ctx, mode, withTicket(call, ticket))[0])
 }
 
 // Release ends, in the background, a reservation that no swap has ended. key is one of those that it covers.

@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"github.com/puzpuzpuz/xsync/v4"
 	"golang.org/x/sync/semaphore"
@@ -45,6 +46,7 @@ type readQueues [shard.Required + 1]*shard.Queue
 type Store struct {
 	Options
 	scripts     *scripts
+	constant    constantArguments
 	largeReads  *semaphore.Weighted
 	reads       readQueues
 	smallWrites *shard.Queue
@@ -60,9 +62,18 @@ type Store struct {
 	lastRefusedAcross atomic.Pointer[time.Time]
 }
 
+// constantArguments are those of scripts that never change. go-redis takes them untyped, and each call would
+// allocate them again.
+type constantArguments struct{ fetchLimit, room, leaseTTL, outcomeTTL, wakeChannel any }
+
 // New returns a Store, without contacting Redis.
 func New(options Options) *Store {
 	s := &Store{Options: options}
+	s.constant = constantArguments{
+		fetchLimit: fmt.Sprint(s.fetchLimit()), room: fmt.Sprint(s.room()), wakeChannel: s.wakeChannel(),
+		leaseTTL:   fmt.Sprint(milliseconds(s.LeaseTTL)),
+		outcomeTTL: fmt.Sprint(milliseconds(min(s.LeaseTTL+time.Second, longestOutcome))),
+	}
 	s.spares = newSpares(s)
 	s.scripts = compile(options.Shards, options.ServerMark, s.HasSpares(), s.inheritanceKey(), s.Prefix+"#reserved")
 	s.largeReads = semaphore.NewWeighted(2 * int64(s.fetchLimit()))
@@ -85,14 +96,14 @@ func (s *Store) openQueues() {
 			Mode: mode, AtOnce: cores, Gathers: true, Send: s.sendFirst,
 		})
 	}
-	settlements := shard.QueueOptions{Mode: shard.Required, AtOnce: cores, MaxSize: setsPerScript, Gathers: true}
+	settlements := shard.QueueOptions{Mode: shard.Required, AtOnce: cores, MaxSize: SetsPerScript, Gathers: true}
 	s.settlements = s.Shards.NewQueue(settlements)
 	settlements.Closing = ledger
 	s.stamps.settlements = s.Shards.NewQueue(settlements)
 
 	writes := shard.QueueOptions{Mode: shard.Ordered, AtOnce: batch.Overlap, MaxSize: writesPerRoundTrip}
 	s.smallWrites = s.Shards.NewQueue(writes)
-	writes.MaxSize, writes.Gathers, writes.Send = setsPerScript, true, s.sendAsOne
+	writes.MaxSize, writes.Gathers, writes.Send = SetsPerScript, true, s.sendAsOne
 	s.plainSets = s.Shards.NewQueue(writes)
 }
 
@@ -105,13 +116,28 @@ func (s *Store) leasePrefix() string        { return s.Prefix + "#lease" }
 func (s *Store) ledgerKey() string          { return s.Prefix + "#tags" }
 func (s *Store) wakeChannel() string        { return s.Prefix + "#wake" }
 
-func (s *Store) leaseKey(key string) string { return s.leasePrefix() + slot.Tag(s.valueKey(key)) + key }
+func (s *Store) leaseKey(key string) string {
+	_, lease, _ := s.keysOf(key, false)
+	return lease
+}
 
-// loadKeys are the entry, lease and outcome of a key, all in one Cluster slot.
+// loadKeys are the entry, lease and outcome of a key.
 func (s *Store) loadKeys(key string) []string {
-	value := s.valueKey(key)
-	tag := slot.Tag(value)
-	return []string{value, s.Prefix + "#lease" + tag + key, s.Prefix + "#outcome" + tag + key}
+	entry, lease, outcome := s.keysOf(key, true)
+	return []string{entry, lease, outcome}
+}
+
+// keysOf returns keys that are all in one Cluster slot, and parts of one string.
+func (s *Store) keysOf(key string, withOutcome bool) (entry, lease, outcome string) {
+	b := append(append(append(make([]byte, 0, 256), s.Prefix...), ':'), key...)
+	entryEnd, number := len(b), slot.Of(unsafe.String(&b[0], len(b)))
+	b = append(slot.AppendTag(append(append(b, s.Prefix...), "#lease"...), number), key...)
+	leaseEnd := len(b)
+	if withOutcome {
+		b = append(slot.AppendTag(append(append(b, s.Prefix...), "#outcome"...), number), key...)
+	}
+	all := string(b)
+	return all[:entryEnd], all[entryEnd:leaseEnd], all[leaseEnd:]
 }
 
 // milliseconds rounds down, so that Redis holds nothing longer than it was asked to, but keeps

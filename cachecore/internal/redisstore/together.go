@@ -53,13 +53,27 @@ func (s *Store) runAsOne(
 	return replies
 }
 
-// WriteTogether sets different entries, with one script for each server. It returns for each the token that
+// Together is how the entries of a WriteTogether are sent. The zero value does for any Store.
+type Together struct {
+	// Follower goes behind them.
+	Follower *shard.Follower
+	// Impatient has them all fail with ErrReserved, where they would wait for another's reservation of one.
+	Impatient bool
+}
+
+// WriteTogether sets entries in their order, with one script for each server. It returns for each the token that
 // it revoked, if any, and its failure.
-func (s *Store) WriteTogether(ctx context.Context, changes []Change) (revoked []string, failures []error) {
+func (s *Store) WriteTogether(ctx context.Context, changes []Change, how Together) (revoked []string, failures []error) {
 	ctx, cancel := shard.UntilDeadline(ctx)
 	defer cancel()
 	if !s.Shards.IsCluster() {
-		revoked, err := s.allRevokedBy(s.writeAlone(ctx, shard.Ordered, s.writeCall(ctx, changes...), NoTicket))
+		call := s.writeCall(ctx, changes...)
+		call.Follower = how.Follower
+		reply := s.Shards.Run(ctx, shard.Ordered, call)[0]
+		if how.Impatient && isReserved(reply) {
+			return nil, slices.Repeat([]error{ErrReserved}, len(changes))
+		}
+		revoked, err := s.allRevokedBy(s.repeatWhileReserved(ctx, shard.Ordered, call, NoTicket, reply))
 		return revoked, slices.Repeat([]error{err}, len(changes))
 	}
 	revoked, failures = make([]string, len(changes)), make([]error, len(changes))
@@ -70,7 +84,7 @@ func (s *Store) WriteTogether(ctx context.Context, changes []Change) (revoked []
 	var servers sync.WaitGroup
 	for _, share := range s.Shards.Split(ctx, keys) {
 		servers.Go(func() {
-			for part := range slices.Chunk(share, setsPerScript) {
+			for part := range slices.Chunk(share, SetsPerScript) {
 				calls := make([]shard.Call, len(part))
 				for n, i := range part {
 					calls[n] = s.writeCall(ctx, changes[i])

@@ -25,6 +25,14 @@ const (
 	disinherit Action = "disinherit"
 )
 
+// argument spares the commonest action its allocation.
+func (a Action) argument() any {
+	if a == Set {
+		return string(Set)
+	}
+	return string(a)
+}
+
 // Change sets or deletes an entry, and revokes its lease.
 type Change struct {
 	Key    string
@@ -38,7 +46,8 @@ type Change struct {
 }
 
 func (s *Store) writeCall(ctx context.Context, changes ...Change) shard.Call {
-	c := shard.Call{Script: s.scripts.write, Args: append(make([]any, 0, 6), s.fetchLimit(), s.wakeChannel())}
+	c := shard.Call{Script: s.scripts.write, Args: make([]any, 0, 2+4*len(changes))}
+	c.Keys, c.Args = make([]string, 0, 2*len(changes)), append(c.Args, s.constant.fetchLimit, s.constant.wakeChannel)
 	c.Deadline, _ = ctx.Deadline()
 	for _, change := range changes {
 		value, ttl := []byte(nil), milliseconds(change.TTL)
@@ -52,17 +61,18 @@ func (s *Store) writeCall(ctx context.Context, changes ...Change) shard.Call {
 		if change.KeepTTL {
 			ttl = -1
 		}
-		c.Keys = append(c.Keys, s.valueKey(change.Key), s.leaseKey(change.Key))
-		c.Args, c.Size = append(c.Args, string(change.Action), value, ttl, change.Expect), c.Size+len(value)
+		entry, lease, _ := s.keysOf(change.Key, false)
+		c.Keys = append(c.Keys, entry, lease)
+		c.Args, c.Size = append(c.Args, change.Action.argument(), value, ttl, change.Expect), c.Size+len(value)
 	}
 	return c
 }
 
-// Concurrent writes of up to smallWrite bytes share a round trip.
+// Concurrent writes of up to SmallWrite bytes share a round trip.
 const (
-	smallWrite         = 16 << 10
+	SmallWrite         = 16 << 10
 	writesPerRoundTrip = 512
-	setsPerScript      = 128
+	SetsPerScript      = 128
 )
 
 // Write stores a record, and returns the token of the lease that it revoked, if any.
@@ -78,7 +88,7 @@ func (s *Store) Write(ctx context.Context, key string, r *record.Record, ttl tim
 	call := s.writeCall(ctx, Change{Key: key, Action: Set, Record: r, TTL: ttl})
 	var reply *redis.Cmd
 	switch {
-	case call.Size > smallWrite:
+	case call.Size > SmallWrite:
 		reply = s.Shards.Run(ctx, shard.Ordered, call)[0]
 	case call.Deadline.IsZero():
 		reply = s.plainSets.Run(ctx, call)[0]
@@ -118,11 +128,20 @@ func (s *Store) allRevokedBy(write *redis.Cmd) ([]string, error) {
 // changes nothing, and returns no tokens but the ticket of the reservation that the caller now holds, if any.
 // It is sent once: a swap that was applied, and sent again because its reply was lost, would look like a
 // conflict, and the caller would apply it twice.
-func (s *Store) Swap(ctx context.Context, changes []Change, ticket Ticket) (revoked []string, held Ticket, err error) {
+// The follower may be nil.
+func (s *Store) Swap(
+	ctx context.Context, changes []Change, ticket Ticket, follower *shard.Follower,
+) (revoked []string, held Ticket, err error) {
 	ctx, cancel := shard.UntilDeadline(ctx)
 	defer cancel()
-	reply := s.writeAlone(ctx, shard.Once, s.writeCall(ctx, changes...), ticket)
+	call := s.writeCall(ctx, changes...)
+	call.Follower = follower
+	reply := s.Shards.Run(ctx, shard.Once, withTicket(call, ticket))[0]
+	reply = s.repeatWhileReserved(ctx, shard.Once, call, ticket, reply)
 	if parts, _ := reply.Slice(); len(parts) == 1 {
+		if follower != nil {
+			follower.Reply = nil // it has followed no change
+		}
 		return nil, Ticket(shard.Part[string](parts, 0)), nil
 	}
 	revoked, err = s.allRevokedBy(reply)

@@ -35,6 +35,16 @@ type Call struct {
 	Size int
 	// Deadline, if not zero, is when the caller of an ordered call stops waiting for it.
 	Deadline time.Time
+	// Follower is only for a call that is run by itself, on a Set that KeepsOrder.
+	Follower *Follower
+}
+
+// Follower is a call that goes behind another, in its first round trip.
+type Follower struct {
+	Call
+	// Reply stays nil unless it ran after the other had succeeded. It may have run all the same.
+	Reply *redis.Cmd
+	sent  bool
 }
 
 // Part returns an element of a script's reply, or zero if there is none of that type.
@@ -69,11 +79,19 @@ func (s *shard) roundTrip(ctx context.Context, calls []Call, within *window) []*
 	sent := s.clock.Now()
 	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 	defer cancel()
-	replies := make([]*redis.Cmd, len(calls))
+	replies := make([]*redis.Cmd, len(calls), len(calls)+1)
 	for i := range calls {
 		replies[i] = calls[i].command(ctx, "evalsha", calls[i].Script.hash, within)
 	}
-	s.send(ctx, replies, within != nil)
+	if f := calls[0].Follower; f == nil || f.sent {
+		s.send(ctx, replies, within != nil)
+	} else {
+		behind := f.command(ctx, "evalsha", f.Script.hash, nil)
+		s.send(ctx, append(replies, behind), true)
+		if f.sent = true; replies[0].Err() == nil {
+			f.Reply = behind
+		}
+	}
 
 	var again []*redis.Cmd
 	var loaded map[*Script]bool

@@ -47,7 +47,12 @@ var crcSteps = func() (steps [256]uint16) {
 func Tag(key string) string { return TagOf(Of(key)) }
 
 // TagOf is Tag for the number of a slot.
-func TagOf(slot int) string { return "{" + strconv.Itoa(int(smallestNumbers()[slot])) + "}" }
+func TagOf(slot int) string { return string(AppendTag(make([]byte, 0, 16), slot)) }
+
+// AppendTag appends what TagOf returns.
+func AppendTag(b []byte, slot int) []byte {
+	return append(strconv.AppendInt(append(b, '{'), int64(smallestNumbers()[slot]), 10), '}')
+}
 
 // Steerable reports whether a Tag that follows prefix can take effect, or is not needed because
 // prefix holds a whole hash tag.

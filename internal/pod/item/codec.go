@@ -25,7 +25,9 @@ func (Codec) Encode(i Item) ([]byte, error) {
 	var b []byte
 	switch page := i.Page(); {
 	case page != nil:
-		b = protowire.AppendVarint([]byte(pageHeader), uint64(page.Status))
+		const smallParts = 96
+		b = append(make([]byte, 0, smallParts+len(page.Head)+len(i.Body)), pageHeader...)
+		b = protowire.AppendVarint(b, uint64(page.Status))
 		b = protowire.AppendVarint(b, uint64(page.Flags))
 		b = protowire.AppendVarint(b, uint64(max(page.Age.Milliseconds(), 0)))
 		b = AppendList(b, page.Vary)

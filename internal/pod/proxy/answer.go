@@ -130,7 +130,7 @@ func (r *request) sendOwn(own *origin.Exchange) {
 	unchanged := rfc9111.HasValidator(own.Header) && rfc9111.NotModified(r.page.Header, own.Header, time.Now())
 	switch {
 	case own.StatusCode == http.StatusOK && (unchanged || len(rfc9111.Ranges(r.page.Header)) == 1):
-		r.out.CopyHeader(own.Header, "uri-miss")
+		r.out.TakeHeader(own.Header, "uri-miss")
 		r.out.Flushes = true
 		r.out.Send(own.StatusCode, own.Body, own.ContentLength)
 	case r.in.Method == http.MethodHead:

@@ -30,6 +30,11 @@ if since then
   end
 end
 
+-- With the time in it, a delayed copy of this call cannot bring a revoked lease back.
+local fresh, granted = token .. '-' .. now, failedBefore and 'granted after a failure' or 'granted'
+local taken = redis.pcall('SET', KEYS[2], server .. '/' .. fresh, 'NX', 'PX', ARGV[3])
+if taken and taken.ok then return {granted, rejected, ttl or -2, fresh, now + 0} end
+
 -- A full Redis lets a script go on once it has written. Leases expire, so they can have that room.
 local other, awaited = holder(KEYS[2])
 local left = redis.call('PTTL', KEYS[2])
@@ -45,8 +50,7 @@ elseif other and left > 0 and (not forced or isForced(other)) then -- a refresh 
   if not awaited then redis.call('APPEND', KEYS[2], '!') end
   return {'held', rejected, left, '', now + 0}
 else
-  -- With the time in it, a delayed copy of this call cannot bring a revoked lease back.
-  token = token .. '-' .. now
+  token = fresh
 end
 redis.call('SET', KEYS[2], server .. '/' .. token .. (awaited and '!' or ''), 'PX', ARGV[3])
-return {failedBefore and 'granted after a failure' or 'granted', rejected, ttl or -2, token, now + 0}
+return {granted, rejected, ttl or -2, token, now + 0}

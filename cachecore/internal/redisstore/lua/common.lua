@@ -67,10 +67,14 @@ local function isForced(token)
   return string.sub(token, 1, 1) == '*'
 end
 
+local function endLease(lease, awaited, wake)
+  redis.call('DEL', lease)
+  if awaited then redis.call('PUBLISH', wake, lease) end
+end
+
 local function revoke(lease, wake)
   if redis.call('EXISTS', lease) == 0 then return end
   local token, awaited = holder(lease)
-  redis.call('DEL', lease)
-  if awaited then redis.call('PUBLISH', wake, lease) end
+  endLease(lease, awaited, wake)
   return token
 end

@@ -15,7 +15,7 @@ if not stored and ARGV[6] ~= '' and ARGV[6] == digest((fetch(KEYS[1], ARGV[1])))
   redis.call('DEL', KEYS[1])
 end
 if not held then return {0, position()} end
-revoke(KEYS[2], ARGV[3])
+endLease(KEYS[2], awaited, ARGV[3])
 
 local refused = value ~= '' and not stored
 local kind = refused and 'unstored' or ARGV[7]

@@ -27,7 +27,14 @@ end
 for i = 1, count do
   if ARGV[4 * i - 1] == 'set' then storeUnlessFull(KEYS[2 * i - 1], ARGV[4 * i], ARGV[4 * i + 1]) end
 end
-local revoked = {}
+-- Mostly no key has a lease, and one command shows that for a run of them.
+local function mayHaveLeases()
+  if isCluster or count == 1 or count > 1000 then return true end
+  local leases = {}
+  for i = 1, count do leases[i] = KEYS[2 * i] end
+  return redis.call('EXISTS', unpack(leases)) > 0
+end
+local revoked, revokes = {}, mayHaveLeases()
 for i = 1, count do
   local action = ARGV[4 * i - 1]
   if action == 'expire' then
@@ -39,7 +46,7 @@ for i = 1, count do
       redis.pcall('GETRANGE', KEYS[2 * i - 1], 4, 11) ~= server then
     redis.call('UNLINK', KEYS[2 * i - 1])
   end
-  revoked[i] = action ~= 'check' and action ~= 'disinherit' and revoke(KEYS[2 * i], ARGV[2]) or ''
+  revoked[i] = revokes and action ~= 'check' and action ~= 'disinherit' and revoke(KEYS[2 * i], ARGV[2]) or ''
 end
 if tonumber(ticket) then redis.pcall('ZREMRANGEBYSCORE', reserved, ticket, ticket) end
 revoked[count + 1] = position()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"runtime"
 	"time"
 
 	"github.com/cachetier/cachetier/internal/pod"
@@ -16,8 +17,9 @@ func runReplica(ctx context.Context, config pod.Config, drain time.Duration, mea
 		return fmt.Errorf("the OTEL_ variables: %w", err)
 	}
 	defer flush()
+	runtime.MemProfileRate = 0 // nothing serves the profile
 	if os.Getenv("GOGC") == "" {
-		go paceCollector(ctx)
+		go paceCollector(ctx, config.Plan.MemoryBytes())
 	}
 	replica, err := pod.Start(config)
 	if err != nil {

@@ -154,19 +154,22 @@ func (h *Header) Sorted() (names []string) {
 }
 
 // Clone returns a copy that can be changed by itself.
-func (h *Header) Clone() *Header { return h.Select(func(string) bool { return true }) }
+func (h *Header) Clone() *Header { return new(Header).Take(h, func(string) bool { return true }) }
 
-// Select is Clone for some of the names.
-func (h *Header) Select(keeps func(name string) bool) *Header {
-	const usuallyAdded = 3
-	if h == nil {
-		return NewHeader(usuallyAdded)
-	}
-	c := &Header{fields: make([]field, 0, len(h.fields)+usuallyAdded), room: make([]string, 0, usuallyAdded)}
-	for name, values := range h.All() {
-		if keeps(name) {
-			c.append(name, slices.Clip(values))
+// Take empties the header, and gives it some names of another.
+func (h *Header) Take(from *Header, takes func(name string) bool) *Header {
+	h.Reset()
+	for name, values := range from.All() {
+		if takes(name) {
+			h.append(name, slices.Clip(values))
 		}
 	}
-	return c
+	return h
+}
+
+// Reset empties the header for another use. Nothing may hold values that it has returned.
+func (h *Header) Reset() {
+	clear(h.fields)
+	clear(h.room)
+	h.fields, h.room, h.index = h.fields[:0], h.room[:0], nil
 }

@@ -13,7 +13,7 @@ import (
 // lines, and removes the white space before a colon (RFC 9112, section 5). A name with a space inside it means
 // nothing to any client, and is left out.
 func Parse(lines string) (*Header, bool) {
-	h := NewHeader(min(strings.Count(lines, "\n"), mostSearched))
+	h := NewHeader(min(strings.Count(lines, "\n")+1, mostSearched)) // the tier adds a line
 	if startsBlank(lines) {
 		return nil, false
 	}

@@ -15,6 +15,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -37,7 +38,7 @@ var errLargeHeaders = errors.New("the response's headers exceeded their limit")
 // surrogateCapability gives the origin the name by which Surrogate-Control can address this cache.
 const surrogateCapability = rfc9111.SurrogateName + `="Surrogate/1.0"`
 
-// RoundTripper is [transport.Transport], or stands in for it.
+// RoundTripper is [transport.Transport], or stands in for it. It may not keep a request's Header.
 type RoundTripper interface {
 	RoundTrip(context.Context, *message.Request, message.Hints) (*message.Response, error)
 }
@@ -106,7 +107,7 @@ type Exchange struct {
 // visitor's address and the given narrowing ones. Until the exchange is detached, it ends with ctx.
 // narrowing and hints may be nil.
 func (r *Request) Get(ctx context.Context, narrowing *message.Header, hints message.Hints) (*Exchange, error) {
-	header := r.Page.Header.Select(r.Page.Sends)
+	header := sentHeaders.Get().(*message.Header).Take(r.Page.Header, r.Page.Sends)
 	for name, values := range narrowing.All() {
 		header.SetValues(name, values)
 	}
@@ -132,10 +133,14 @@ func (r *Request) Get(ctx context.Context, narrowing *message.Header, hints mess
 	return x, nil
 }
 
-// send takes a Target that is below the base path.
+var sentHeaders = sync.Pool{New: func() any { return new(message.Header) }}
+
+// send takes a Target that is below the base path, and a Header from sentHeaders.
 func (r *Request) send(ctx context.Context, out *message.Request, hints message.Hints) (*message.Response, error) {
 	out.Host, out.Target = r.Page.Site.Host, r.Origin.basePath+out.Target
 	response, err := r.Origin.Transport.RoundTrip(ctx, out, hints)
+	out.Header.Reset()
+	sentHeaders.Put(out.Header)
 	if err != nil {
 		return nil, err
 	}
@@ -169,7 +174,7 @@ func (x *Exchange) Close() {
 
 // Forward sends a client's request whole, with its method, its conditions and its body.
 func (r *Request) Forward(ctx context.Context, in message.Request, hints message.Hints) (*message.Response, error) {
-	header := r.Header.Clone()
+	header := sentHeaders.Get().(*message.Header).Take(r.Header, func(string) bool { return true })
 	rfc9111.RemoveHopByHop(header)
 	if httpguts.HeaderValuesContainsToken(r.Header.Values("Te"), "trailers") {
 		header.Set("Te", "trailers")

@@ -16,7 +16,7 @@ import (
 func TestALoadSendsOnlyWhatMayChooseAPage(t *testing.T) {
 	var sent *message.Request
 	answer := func(r *message.Request) *message.Response {
-		sent = r
+		sent = &message.Request{Target: r.Target, Header: new(message.Header).AddLines(r.Header.AppendLines(nil))}
 		return &message.Response{Header: pagetest.Header(), Body: http.NoBody}
 	}
 	x, err := pagetest.Request(t, pagetest.Store(t, nil), answer, "/a?b", "Lang: de", "Range: bytes=1-", "Via: 1.1 a",

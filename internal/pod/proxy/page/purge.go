@@ -45,7 +45,7 @@ func NewPurge(s *Store, urls, prefixes []string) (*Purge, error) {
 
 // AddPrefix adds the pages whose path starts as that of a Target, on every host.
 func (p *Purge) AddPrefix(target string) {
-	tagged := taggedPrefixes(cleanPath(target))
+	tagged := appendTaggedPrefixes(nil, cleanPath(target))
 	p.tags, p.ours, p.byPrefix = append(p.tags, p.store.tag(prefixTag, tagged[len(tagged)-1])), true, true
 	if len(tagged) == 1 {
 		p.tags = append(p.tags, p.store.tag(rootTag))

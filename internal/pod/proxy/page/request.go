@@ -76,10 +76,14 @@ func (r *Resource) RemoveOnce(ctx context.Context, key, id string, needed func(c
 	return err
 }
 
-// Digest names a list of strings in 22 characters.
-func Digest(parts ...string) string {
+const digestSize = 22
+
+// Digest names a list of strings in digestSize characters.
+func Digest(parts ...string) string { return string(appendDigest(make([]byte, 0, digestSize), parts)) }
+
+func appendDigest(b []byte, parts []string) []byte {
 	sum := sha256.Sum256(item.AppendList(make([]byte, 0, 128), parts))
-	return base64.RawURLEncoding.EncodeToString(sum[:16])
+	return base64.RawURLEncoding.AppendEncode(b, sum[:16])
 }
 
 // withoutIgnoredParameters applies origin.query. What stays is spelt as the client spelt it.

@@ -18,8 +18,18 @@ const taggedDepth, finelyTaggedDepth = 8, 3
 // taggedLengths are the bytes into a segment at which a prefix gets a tag.
 var taggedLengths = []int{1, 2, 4, 8}
 
+// tagSize is that of each of our tags.
+const tagSize = 11
+
 // tag starts with a byte that no text has. It holds the origin, since tiers may share a channel.
-func (s *Store) tag(parts ...string) string { return "\xff" + Digest(append(parts, s.Prefix)...)[:10] }
+func (s *Store) tag(parts ...string) string {
+	return string(s.appendTag(make([]byte, 0, tagSize), parts...))
+}
+
+func (s *Store) appendTag(b []byte, parts ...string) []byte {
+	all := append(append(make([]string, 0, 4), parts...), s.Prefix)
+	return append(append(b, 0xff), appendDigest(make([]byte, 0, digestSize), all)[:tagSize-1]...)
+}
 
 // The kinds of our tags.
 const (
@@ -49,17 +59,30 @@ var wellKnownTagHeaders = []string{
 
 func (s *Store) hasTagHeaders() bool { return len(s.Plan.Origin.TagHeaders) > 0 }
 
-// Tags returns an entry's tags, given the origin's.
+// Tags returns an entry's tags, given the origin's. They are parts of one new string, so that the entry does not
+// keep the response's head.
 func (r *Resource) Tags(origins ...string) []string {
-	tags, prefixes := slices.Clone(origins), taggedPrefixes(cleanPath(r.Target))
-	if r.Store.hasTagHeaders() {
-		tags, prefixes = append(tags, r.Store.tag(rootTag), r.Store.tag(anyPurgeTag)), prefixes[1:]
+	s, b := r.Store, make([]byte, 0, 512)
+	for _, tag := range origins {
+		b = append(b, tag...)
+	}
+	theirs, prefixes := len(b), appendTaggedPrefixes(make([]string, 0, 24), cleanPath(r.Target))
+	if s.hasTagHeaders() {
+		b, prefixes = s.appendTag(s.appendTag(b, rootTag), anyPurgeTag), prefixes[1:]
 	}
 	for _, prefix := range prefixes {
-		tags = append(tags, r.Store.tag(prefixTag, prefix))
+		b = s.appendTag(b, prefixTag, prefix)
 	}
 	if r.Site.Host != "" {
-		tags = append(tags, r.Store.tag(urlTag, "", r.Target), r.Store.tag(urlTag, r.Site.HostName(), r.Target))
+		b = s.appendTag(s.appendTag(b, urlTag, "", r.Target), urlTag, r.Site.HostName(), r.Target)
+	}
+	all, tags := string(b), make([]string, len(origins)+(len(b)-theirs)/tagSize)
+	for i := range tags {
+		size := tagSize
+		if i < len(origins) {
+			size = len(origins[i])
+		}
+		tags[i], all = all[:size], all[size:]
 	}
 	return tags
 }
@@ -82,10 +105,10 @@ func (r *Resource) appendUnread(tags []string, response *message.Header) []strin
 	return tags
 }
 
-// taggedPrefixes are those of a path that have a tag, shortest first. Whether a prefix has one depends
+// appendTaggedPrefixes appends those of a path that have a tag, shortest first. Whether a prefix has one depends
 // on that prefix alone, so every path that starts with this one has them all too.
-func taggedPrefixes(path string) []string {
-	prefixes := []string{"/"}
+func appendTaggedPrefixes(prefixes []string, path string) []string {
+	prefixes = append(prefixes, "/")
 	for depth, start := 0, 1; depth < taggedDepth; depth++ {
 		segment, _, ended := strings.Cut(path[start:], "/")
 		for _, length := range taggedLengths {

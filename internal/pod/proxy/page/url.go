@@ -137,6 +137,9 @@ func (s Sites) InKey() bool { return len(s.plan.Origin.Hosts)+len(s.plan.Origin.
 
 // Trusts reports whether a peer is one of origin.trustedProxies.
 func (s Sites) Trusts(remoteAddr string) bool {
+	if len(s.plan.Origin.TrustedProxies) == 0 {
+		return false
+	}
 	peer, err := netip.ParseAddrPort(remoteAddr)
 	return err == nil && slices.ContainsFunc(s.plan.Origin.TrustedProxies, func(network netip.Prefix) bool {
 		return network.Contains(peer.Addr().Unmap().WithZone(""))

@@ -172,11 +172,11 @@ const copyBufferSize = 32 << 10
 
 var copyBuffers = sync.Pool{New: func() any { return new([copyBufferSize]byte) }}
 
-// CopyHeader sets the headers of a response from the origin, which must have no hop-by-hop field left.
+// TakeHeader takes over the header of a response from the origin, which must have no hop-by-hop field left.
 // reason is for Cache-Status.
-func (w *Writer) CopyHeader(from *message.Header, reason string) {
+func (w *Writer) TakeHeader(from *message.Header, reason string) {
 	own := w.header
-	w.header = from.Clone()
+	w.header = from
 	for name, values := range own.All() {
 		w.header.SetValues(name, values)
 	}
@@ -202,7 +202,7 @@ func (w *Writer) LastCacheStatus() string {
 
 // Copy sends the origin's response as it comes.
 func (w *Writer) Copy(response *message.Response, reason string) {
-	w.CopyHeader(response.Header, reason)
+	w.TakeHeader(response.Header, reason)
 	if len(response.TrailerNames) > 0 {
 		w.header.Set("Trailer", strings.Join(response.TrailerNames, ", "))
 	}

@@ -3,6 +3,7 @@ package rfc9111
 import (
 	"cmp"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -28,8 +29,9 @@ func seconds(text string) time.Duration {
 }
 
 // Split returns the elements of header lines, which commas outside quoted strings separate.
-func Split(lines []string) []string {
-	var list []string
+func Split(lines []string) []string { return appendElements(nil, lines) }
+
+func appendElements(list, lines []string) []string {
 	for _, line := range lines {
 		start, quoted := 0, false
 		for i := 0; i <= len(line); i++ {
@@ -49,13 +51,28 @@ func Split(lines []string) []string {
 	return list
 }
 
-// Directives is a parsed Cache-Control, by lower-case name.
-type Directives map[string]string
+// Directives is a parsed Cache-Control. Of a directive that is repeated, the first counts (RFC 9111, section 4.2.1).
+type Directives []directive
+
+// directive has its name in lower case.
+type directive struct{ name, value string }
+
+func (d Directives) index(name string) int {
+	return slices.IndexFunc(d, func(one directive) bool { return one.name == name })
+}
 
 // Has reports whether a directive is present.
-func (d Directives) Has(name string) bool {
-	_, ok := d[name]
-	return ok
+func (d Directives) Has(name string) bool { return d.index(name) >= 0 }
+
+func (d Directives) value(name string) string {
+	if i := d.index(name); i >= 0 {
+		return d[i].value
+	}
+	return ""
+}
+
+func (d Directives) with(name, value string) Directives {
+	return append(Directives{{name, value}}, d...)
 }
 
 // CacheControl returns nil for a message that has none.
@@ -63,23 +80,21 @@ func CacheControl(header *message.Header) Directives {
 	return parseDirectives(header.Values("Cache-Control"))
 }
 
-// parseDirectives keeps the first of a repeated directive (RFC 9111, section 4.2.1).
 func parseDirectives(lines []string) Directives {
 	if len(lines) == 0 {
 		return nil
 	}
-	d := Directives{}
-	for _, directive := range Split(lines) {
-		name, value, _ := strings.Cut(directive, "=")
+	elements := appendElements(make([]string, 0, 8), lines)
+	d := make(Directives, len(elements))
+	for i, element := range elements {
+		name, value, _ := strings.Cut(element, "=")
 		if len(value) > 1 && value[0] == '"' && value[len(value)-1] == '"' {
 			value = value[1 : len(value)-1]
 		}
-		if trimmed := strings.TrimRight(name, " \t"); trimmed != name {
+		if trimmed := message.TrimBlanks(name); trimmed != name {
 			name, value = trimmed, "" // the directive is meant, but its value is not valid
 		}
-		if name = strings.ToLower(name); !d.Has(name) {
-			d[name] = value
-		}
+		d[i] = directive{strings.ToLower(name), value}
 	}
 	return d
 }
@@ -97,11 +112,11 @@ func targetedControl(header *message.Header) Directives {
 	d := Directives{}
 	for _, name := range dictionary.Names() {
 		element, _ := dictionary.Get(name)
-		directive, _ := element.(httpsfv.Item)
-		if number, ok := directive.Value.(int64); ok {
-			d[name] = strconv.FormatInt(number, 10)
-		} else if flag, ok := directive.Value.(bool); flag || !ok {
-			d[name] = ""
+		item, _ := element.(httpsfv.Item)
+		if number, ok := item.Value.(int64); ok {
+			d = append(d, directive{name, strconv.FormatInt(number, 10)})
+		} else if flag, ok := item.Value.(bool); flag || !ok {
+			d = append(d, directive{name, ""})
 		}
 	}
 	return d
@@ -120,9 +135,8 @@ func surrogateControl(header *message.Header) Directives {
 		}
 	}
 	control := parseDirectives(append(named, general...))
-	if lifetime, extension, extended := strings.Cut(control["max-age"], "+"); extended {
-		control["max-age"] = lifetime
-		control["stale-if-error"] = cmp.Or(control["stale-if-error"], extension)
+	if lifetime, extension, extended := strings.Cut(control.value("max-age"), "+"); extended {
+		return control.with("max-age", lifetime).with("stale-if-error", cmp.Or(control.value("stale-if-error"), extension))
 	}
 	return control
 }
@@ -133,7 +147,10 @@ func Date(text string, now time.Time) (time.Time, bool) {
 		return time.Time{}, false
 	}
 	for _, layout := range []string{http.TimeFormat, "Monday, 02-Jan-06 15:04:05 GMT", time.ANSIC} {
-		t, err := time.Parse(layout, strings.ToUpper(text))
+		t, err := time.Parse(layout, text) // it ignores the case of all but GMT
+		if err != nil {
+			t, err = time.Parse(layout, strings.ToUpper(text))
+		}
 		if err != nil || len(layout) != len(text) && !strings.Contains(layout, "Monday") {
 			continue
 		}
@@ -146,17 +163,24 @@ func Date(text string, now time.Time) (time.Time, bool) {
 	return time.Time{}, false
 }
 
-var hopByHop = []string{
-	"Connection", "Keep-Alive", "Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Authorization",
-	"Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
+func isHopByHop(name string) bool {
+	switch name {
+	case "Connection", "Keep-Alive", "Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Authorization",
+		"Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade":
+		return true
+	default:
+		return false
+	}
 }
 
 // RemoveHopByHop leaves a header without what concerns only the connection that it came on.
 func RemoveHopByHop(header *message.Header) {
-	for _, name := range Split(header.Values("Connection")) {
+	for _, name := range appendElements(make([]string, 0, 2), header.Values("Connection")) {
 		header.Del(http.CanonicalHeaderKey(name))
 	}
-	for _, name := range hopByHop {
-		header.Del(name)
+	for name := range header.All() {
+		if isHopByHop(name) {
+			header.Del(name)
+		}
 	}
 }

@@ -20,24 +20,24 @@ type controls struct {
 func controlsOf(header *message.Header) controls {
 	ordinary, surrogate := CacheControl(header), surrogateControl(header)
 	if ordinary == nil && header.Get("Pragma") == "no-cache" {
-		ordinary = Directives{"no-cache": ""}
+		ordinary = Directives{{"no-cache", ""}}
 	}
 	c := controls{ordinary, "Cache-Control"}
 	switch targeted := targetedControl(header); {
 	case surrogate.Has("no-store"):
-		c = controls{Directives{"no-store": ""}, "Surrogate-Control"}
+		c = controls{Directives{{"no-store", ""}}, "Surrogate-Control"}
 	case targeted != nil:
 		c = controls{targeted, "CDN-Cache-Control"}
 	case surrogate.Has("max-age"):
 		// It says how long, and Cache-Control still says for whom.
 		c = controls{surrogate, "Surrogate-Control"}
 		if ordinary.Has("public") || ordinary.Has("s-maxage") {
-			c.Directives["public"] = ""
+			c.Directives = c.with("public", "")
 		}
 	}
 	// RFC 9213 would let CDN-Cache-Control overrule private. A promise to the user weighs more.
-	if ordinary.Has("private") {
-		c.Directives["private"], c.field = "", "Cache-Control"
+	if ordinary.Has("private") && c.field != "Cache-Control" {
+		c = controls{c.with("private", ""), "Cache-Control"}
 	}
 	return c
 }
@@ -49,7 +49,7 @@ func (c controls) staleWindow(name string, configured time.Duration) time.Durati
 	case c.Has("no-cache") || c.Has("must-revalidate") || c.Has("proxy-revalidate"):
 		return 0
 	case c.Has(name) || c.Has("s-maxage"):
-		return seconds(c.Directives[name])
+		return seconds(c.value(name))
 	default:
 		return configured
 	}
@@ -59,7 +59,7 @@ func (c controls) staleWindow(name string, configured time.Duration) time.Durati
 func (r Response) statedLifetime(control controls) (time.Duration, string) {
 	for _, name := range []string{"s-maxage", "max-age"} {
 		if control.Has(name) {
-			return seconds(control.Directives[name]), control.field + ": " + name
+			return seconds(control.value(name)), control.field + ": " + name
 		}
 	}
 	expires := r.Header.Values("Expires")

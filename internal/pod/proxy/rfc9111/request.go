@@ -69,7 +69,7 @@ func WithHyphens(name string) string {
 // It sends no Via, at which nginx would stop compressing.
 func Withheld(name string) bool {
 	return name == "Host" || name == "Via" || name == "Surrogate-Capability" ||
-		slices.Contains(hopByHop, name) || slices.Contains(Narrowing, name) || Reroutes(name)
+		isHopByHop(name) || slices.Contains(Narrowing, name) || Reroutes(name)
 }
 
 // Narrows reports whether a request has a header of Narrowing.

@@ -102,7 +102,6 @@ func Judge(r Response, defaults Defaults) Verdict {
 	control := controlsOf(r.Header)
 	v := Verdict{
 		Status: r.Status, Field: control.field, Vary: variesBy(r.Header), Tags: TagsOf(r.Header, defaults.TagHeaders),
-		Age: r.age(),
 	}
 	v.Lifetime, v.Source = r.statedLifetime(control)
 	v.Stated = v.Source != ""
@@ -120,13 +119,16 @@ func Judge(r Response, defaults Defaults) Verdict {
 	v.Flags = v.flagsFor(control.Directives)
 	v.overrule(defaults.Override, control.Directives)
 	v.Obstacle = v.obstacleIn(r, control.Directives, defaults.Override.DropSetCookie)
+	if v.Obstacle != SaysPrivate && v.Obstacle != SaysNoStore { // reading its Date would be a third of the work
+		v.Age = r.age()
+	}
 	return v
 }
 
 func (v *Verdict) flagsFor(control Directives) (flags item.Flags) {
 	if v.Lifetime == 0 && v.WhileRevalidate == 0 {
 		flags |= item.MustValidate
-		if (control["max-age"] == "0" || control["s-maxage"] == "0") && !control.Has("no-cache") {
+		if (control.value("max-age") == "0" || control.value("s-maxage") == "0") && !control.Has("no-cache") {
 			flags |= item.ServesWaiters
 		}
 	}
@@ -195,8 +197,9 @@ var terms = []string{
 
 // HidesTerms reports whether Connection names one of the terms, which is then removed before it is judged.
 func HidesTerms(header *message.Header) bool {
-	return slices.ContainsFunc(terms, func(name string) bool {
-		return httpguts.HeaderValuesContainsToken(header.Values("Connection"), name)
+	connection := header.Values("Connection")
+	return len(connection) > 0 && slices.ContainsFunc(terms, func(name string) bool {
+		return httpguts.HeaderValuesContainsToken(connection, name)
 	})
 }
 
@@ -229,7 +232,7 @@ func IsEventStream(mediaTypes string) bool {
 func variesBy(header *message.Header) []string {
 	names := Split(header.Values("Vary"))
 	for i, name := range names {
-		names[i] = http.CanonicalHeaderKey(name)
+		names[i] = strings.Clone(http.CanonicalHeaderKey(name)) // or a page would keep the whole head a second time
 	}
 	if encoding := header.Get("Content-Encoding"); encoding != "" && encoding != IdentityEncoding {
 		names = append(names, "Accept-Encoding")

@@ -30,7 +30,8 @@ func Sessions(implicit *lease.Implicit) func(*port.Client) port.Session {
 	shared := batch.New[string, call, updated](batch.Options{AtOnce: turnsPerKey, Patience: turnPatience})
 	return func(c *port.Client) port.Session {
 		leases := implicit.Holder(c)
-		return &session{Client: c, leases: leases, reader: reader{c, leases}, writer: writer{c, leases, shared}}
+		w := writer{c, leases, shared, len(c.Plan.LevelServers()) > 0}
+		return &session{Client: c, leases: leases, reader: reader{c, leases}, writer: w}
 	}
 }
 
@@ -77,6 +78,9 @@ func (s *session) joinRun(c call) bool {
 		return false
 	}
 	kind, bytes := kindOf(c, s.leases.Implicit()), wire.Size(c.args, wire.ArgumentOverhead)
+	if kind == overwrites && !s.writer.hasRedisLevel { // they would share nothing, and leave much garbage
+		kind = alone
+	}
 	if !s.run.takes(c, kind, bytes) {
 		s.Finish()
 	}

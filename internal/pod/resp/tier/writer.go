@@ -26,7 +26,8 @@ type writer struct {
 	*port.Client
 	leases *lease.Holder
 	// turns are shared by the pod's sessions.
-	turns *batch.Batcher[string, call, updated]
+	turns         *batch.Batcher[string, call, updated]
+	hasRedisLevel bool
 }
 
 // updated is the outcome of commands that ran together.
@@ -36,11 +37,9 @@ type updated struct {
 	found bool
 }
 
-func (w writer) hasRedisLevel() bool { return len(w.Plan.LevelServers()) > 0 }
-
 func (w writer) write(c call) wire.Reply {
 	switch {
-	case c.onlyOverwrites() && (c.keys == oneKey || !w.hasRedisLevel()):
+	case c.onlyOverwrites() && (c.keys == oneKey || !w.hasRedisLevel):
 		return w.overwrite(c)
 	case c.keys == oneKey:
 		return w.update([]call{c})[0]
@@ -142,7 +141,7 @@ func (w writer) del(c call) wire.Reply {
 }
 
 func (w writer) deleteOne(key string) (found bool, err error) {
-	if !w.hasRedisLevel() {
+	if !w.hasRedisLevel {
 		found, err = w.Cache.Contains(w.Ctx, key)
 		return found, errors.Join(err, w.Cache.Invalidate(w.Ctx, key))
 	}

@@ -75,7 +75,7 @@ func (c *conn) ask(r *message.Request, b *body, hints message.Hints) error {
 	options := &c.transport.options
 	c.answered, c.readable = false, options.MaxHeaderSize
 	_ = c.stream.SetDeadline(time.Now().Add(options.Timeout)) // the write has the error
-	if err := writeHead(c.out, r, cmp.Or(r.Host, c.transport.host)); err != nil {
+	if err := c.send(r); err != nil {
 		return err
 	}
 	if r.ContentLength != 0 {
@@ -83,6 +83,23 @@ func (c *conn) ask(r *message.Request, b *body, hints message.Hints) error {
 	}
 	err := c.awaitResponse(r.Method, b, hints)
 	return cmp.Or(b.upload.endWait(err == nil && b.head.StatusCode < http.StatusMultipleChoices), err)
+}
+
+// send writes a request's head. On a connection that was quiet a moment ago, it also waits for input, where a read
+// would begin with a system call that finds none.
+func (c *conn) send(r *message.Request) (err error) {
+	host, sent := cmp.Or(r.Host, c.transport.host), false
+	if c.answeredAt.IsZero() || r.ContentLength != 0 {
+		return writeHead(c.out, r, host)
+	}
+	waitErr := c.socket.Read(func(uintptr) (done bool) {
+		if !sent {
+			sent, err = true, writeHead(c.out, r, host)
+			return err != nil
+		}
+		return true
+	})
+	return cmp.Or(err, waitErr)
 }
 
 func (c *conn) awaitResponse(method string, b *body, hints message.Hints) (err error) {
