@@ -133,10 +133,15 @@ faults: suite-programs ## Check coherence under faults; FAULTS='-ops 0 -faults 0
 faults-released: suite-programs ## Show that the fault checker finds the defects of the first release, and of a broken build
 	$(FAULT_CHECKER) -parallel 2 -run TheCheckerFinds $(FAULTS)
 
-bench: build ## Compare with nginx, Varnish, Redis and Go libraries; needs Linux. BENCH='-only http' passes flags
-	hack/install-packages redis-server nginx-light varnish wrk nutcracker curl
-	go build -C test/bench -o ../../bin/bench .
+bench: bench-programs ## Compare with nginx, Varnish, Redis and Go libraries; needs Linux. BENCH='-only http' passes flags
 	bin/bench $(BENCH)
+
+bench-pods: bench-programs cluster-tools ## Compare the pods that the operator starts with nginx; needs Linux and root
+	hack/cluster-with-images bin/bench -only '^pods$$' $(BENCH)
+
+bench-programs: build
+	hack/install-packages redis-server nginx-light varnish wrk nghttp2-client nutcracker curl procps
+	go build -C test/bench -o ../../bin/bench .
 
 bench-operator: build ## Time the operator on 100 and 1,000 tiers; needs Linux
 	hack/build-tools kube-apiserver etcd

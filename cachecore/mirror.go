@@ -109,7 +109,7 @@ func (m *Mirror[V]) PeekRun(values []V, names []string) []V { return m.cache.Pee
 var errExpiredOnTheWay = errors.New("the shared copy had expired before the call began")
 
 // Fetch returns a copy for each name. Those that are neither in memory nor being loaded take one call
-// of load, which must return them all. The lifetimes that it sets count from before it was called.
+// of load, which must read them all, in their order. The lifetimes that it sets count from before it was called.
 // No copy is older than one before it. Where a Result has an Err there is no copy, and the caller should
 // ask Redis itself.
 func (m *Mirror[V]) Fetch(ctx context.Context, names []string, load BatchLoader[V]) ([]Result[V], error) {
@@ -125,31 +125,20 @@ func (m *Mirror[V]) Fetch(ctx context.Context, names []string, load BatchLoader[
 		}
 		return outputs, err
 	}
+	order := m.beginOrder(names)
+	defer order.end()
 	answers, err := c.resolver.Resolve(ctx, flight.Request[V]{Goal: flight.Fresh, Load: copying}, names...)
 	results := make([]Result[V], len(answers))
 	for i, answer := range answers {
 		if answer.Entry != nil && answer.Entry.FreshUntil <= began {
 			answer = flight.Answer[V]{Err: errExpiredOnTheWay}
 		}
-		var failure error
-		results[i], failure = c.served(answer)
-		results[i].Err = failure
-	}
-	m.putInOrder(names, results)
-	return results, err
-}
-
-var errOutOfOrder = errors.New("the copy may be older than one before it")
-
-// putInOrder looks at memory again, where a copy may have gone while an earlier name was being loaded.
-func (m *Mirror[V]) putInOrder(names []string, results []Result[V]) {
-	for i := 1; i < len(results); i++ {
-		if e, _ := m.cache.levels.Memory.Hit(names[i], 0); e != nil {
-			results[i].Value = e.Value
-		} else if results[i].Err == nil {
-			results[i] = Result[V]{Err: errOutOfOrder}
+		if !order.admits(answers[:i], answer) && answer.Err == nil {
+			answer = flight.Answer[V]{Err: errOutOfOrder}
 		}
+		results[i] = withError(c.served(answer))
 	}
+	return results, err
 }
 
 // Settle follows a write to Redis. Once it has returned, this replica has no copy from before the call,

@@ -23,7 +23,7 @@ func floors(t testenv.T, _ *results) {
 			}
 			return append(servers, o.nginx(t, ""))
 		})
-		v := visit{title: "A response that cannot be cached", path: "/private"}
+		v := uncacheable
 		show(comparison{title: v.title, units: serverUnits},
 			contenders[0].visited(t, v), contenders[1].visited(t, v), contenders[2].visited(t, v))
 	})

@@ -27,6 +27,8 @@ type server struct {
 type origin struct {
 	addr  string
 	loads atomic.Int64
+	// authority is the certificate of one that speaks TLS.
+	authority string
 }
 
 func startOrigin(t testenv.T) *origin {
@@ -48,8 +50,19 @@ const composite = "type: Composite, levels: [{memory: {}}, {redis: {}}]"
 
 func (o *origin) ours(t testenv.T, redis string) server { return o.oursWith(t, redis, "") }
 
+func (o *origin) url() string {
+	if o.authority != "" {
+		return "https://" + o.addr
+	}
+	return "http://" + o.addr
+}
+
 func (o *origin) oursWith(t testenv.T, redis, settings string) server {
-	r := testenv.StartReplica(t, testenv.Tier("t", composite, "origin: {url: 'http://"+o.addr+"'"+settings+"}"), redis)
+	var secret string
+	if o.authority != "" {
+		secret, settings = testenv.Secret("ca", "ca.crt", o.authority), settings+", caSecretRef: {name: ca}"
+	}
+	r := testenv.StartReplica(t, secret+testenv.Tier("t", composite, "origin: {url: '"+o.url()+"'"+settings+"}"), redis)
 	return server{us, "http://" + r.Proxy, r.PID()}
 }
 
@@ -66,7 +79,12 @@ func peer(t testenv.T, name, addr string, argv ...string) server {
 func (o *origin) nginx(t testenv.T, _ string) server { return o.nginxWith(t, "") }
 
 func (o *origin) nginxWith(t testenv.T, settings string) server {
-	addr, dir := testenv.FreeAddr(t), t.TempDir()
+	return o.nginxAt(t, testenv.FreeAddr(t), settings)
+}
+
+// nginxAt runs it through the words of a command, if there are any.
+func (o *origin) nginxAt(t testenv.T, addr, settings string, through ...string) server {
+	dir, upstream := t.TempDir(), strings.Replace(o.url(), o.addr, "site", 1)
 	user := map[bool]string{true: "user root;"}[os.Geteuid() == 0]
 	config := fmt.Sprintf(`%s daemon off; pid pid; error_log stderr; worker_processes 1; worker_rlimit_nofile 16384;
 events { worker_connections 8192; }
@@ -76,12 +94,12 @@ http {
   proxy_cache_path cache keys_zone=cache:64m use_temp_path=off;
   upstream site { server %s; keepalive 256; keepalive_requests 100000000; }
   proxy_http_version 1.1; proxy_set_header Connection "";
-  server { listen %s backlog=4096; %s location / { proxy_pass http://site; proxy_cache cache; proxy_cache_lock on; }
+  server { listen %s backlog=4096; %s location / { proxy_pass %[5]s; proxy_cache cache; proxy_cache_lock on; }
     # With the lock, requests for what cannot be cached would each wait for the one before.
-    location /private { proxy_pass http://site; proxy_cache cache; } }
-}`, user, o.addr, addr, settings)
-	return peer(t, "nginx", addr,
-		"/usr/sbin/nginx", "-p", dir, "-e", "stderr", "-c", testenv.WriteFile(t, "nginx.conf", config))
+    location /private { proxy_pass %[5]s; proxy_cache cache; } }
+}`, user, o.addr, addr, settings, upstream)
+	return peer(t, "nginx", addr, append(through,
+		"/usr/sbin/nginx", "-p", dir, "-e", "stderr", "-c", testenv.WriteFile(t, "nginx.conf", config))...)
 }
 
 func (o *origin) varnish(t testenv.T, _ string) server {
@@ -112,7 +130,7 @@ func httpHits(t testenv.T, r *results) {
 	for _, c := range []struct {
 		kib    int
 		target float64
-	}{{1, 1.2}, {100, 0.9}} {
+	}{{1, 1.2}, {100, 1}} {
 		var contenders []contender
 		for _, s := range servers {
 			contenders = append(contenders, s.hits(t, c.kib<<10, 64))

@@ -32,8 +32,8 @@ func siteFields(t testenv.T, r *results) {
 	for _, c := range []struct{ title, settings string }{
 		{"A browser's hit, with the fields of a site", ""}, {"The same, with hosts, cookies and query on both", siteSettings},
 	} {
-		with, without := start(testenv.Current(t), us, c.settings+everyField), start(other, "without them", c.settings)
-		r.compare(comparison{c.title, serverUnits, false, 0.95}, with.visited(t, keyed), without.visited(t, keyed))
+		all, without := start(testenv.Current(t), us, c.settings+everyField), start(other, "without them", c.settings)
+		r.compare(comparison{c.title, serverUnits, false, 0.95}, all.visited(t, keyed), without.visited(t, keyed))
 	}
 
 	s := start(testenv.Current(t), us, everyField)

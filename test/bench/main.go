@@ -5,7 +5,6 @@ package main
 import (
 	"flag"
 	"fmt"
-	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -22,7 +21,6 @@ var (
 	rounds = flag.Int("rounds", 5, "how often each contender runs")
 	span   = flag.Duration("span", 2*time.Second, "how long one timed run takes")
 	traces = flag.String("traces", "", "folder of *.trace.xz files, of big-endian 32-bit keys, for hit ratios")
-	chart  = flag.String("chart", "", "write the ratios to this SVG file")
 )
 
 const us = "cachetier"
@@ -47,21 +45,19 @@ func main() {
 			{"library", libraryHits}, {"two-levels", twoLevels}, {"http", httpHits},
 			{"resp-get", respGets}, {"native-get", nativeGets},
 			{"resp-work", respWork}, {"native-work", nativeWork}, {"native-relay", nativeRelay}, {"native-relief", nativeRelief},
-			{"native-scale", nativeScale},
+			{"native-crowded", nativeCrowded}, {"native-scale", nativeScale},
 			{"cluster-writes-tier", clusterWrites("Tier", composite)},
 			{"cluster-writes-native", clusterWrites("Native", native)},
 			{"cluster-relief", clusterRelief}, {"cluster-scale", clusterScale},
 			{"browser", browserVisits}, {"browser-site", siteVisits}, {"browser-tls", secureVisits},
-			{"browser-log", loggedVisits}, {"site-fields", siteFields}, {"herd", herds}, {"memory", residentSize},
+			{"browser-log", loggedVisits}, {"browser-traces", tracedVisits}, {"browser-https-origin", secureOriginVisits},
+			{"pods", podVisits}, {"site-fields", siteFields}, {"herd", herds}, {"memory", residentSize},
 			{"hit-ratio", hitRatios}, {"growth", growth}, {"floors", floors},
 		} {
 			if chosen.MatchString(section.name) {
 				t.Logf("==> %s", section.name)
 				testenv.Scoped(t, func(t testenv.T) { section.run(t, r) })
 			}
-		}
-		if *chart != "" {
-			testenv.OK(t, os.WriteFile(*chart, r.svg(), 0o644))
 		}
 		return 0
 	})

@@ -109,19 +109,52 @@ func nativeRelief(t testenv.T, r *results) {
 			direct, tracking := pinned(start), pinned(start)
 			defer moveTo(generatorCore)()
 			ours := startPods(t, native, level, fleetSize)
-			units := []string{"µs of Redis's CPU for each", "commands on Redis for each"}
-			r.compareWith(comparison{"Native, " + w.title, units, true, 1 / w.target},
+			r.compareWith(comparison{"Native, " + w.title, reliefUnits, true, 1 / w.target},
 				w.on(t, us, level, ours, false), w.on(t, "redis-server", direct, []string{direct.Addr}, false),
 				w.on(t, "rueidis's own cache", tracking, []string{tracking.Addr}, true))
 		})
 	}
 }
 
+// nativeCrowded is nativeRelief where memory is far too small, so that most reads load a copy which is never read.
+func nativeCrowded(t testenv.T, r *results) {
+	w := traffic{target: 1.2, visit: func(v *visitor) { v.get(v.anyKey("item:")) }}
+	for _, c := range []struct{ title, maxSize string }{{"a tenth", "256Ki"}, {"a fortieth", "64Ki"}} {
+		testenv.Scoped(t, func(t testenv.T) {
+			level := pinned(func() *testenv.Redis { return testenv.StartRedis(t) })
+			direct := pinned(func() *testenv.Redis { return plainRedis(t) })
+			defer moveTo(generatorCore)()
+			spec := "keyspace: Native, type: Composite, levels: [{memory: {maxSize: " + c.maxSize + "}}, {redis: {}}]"
+			ours, title := startPods(t, spec, level, fleetSize), "Native, memory for "+c.title+" of the keys"
+			r.compare(comparison{title, reliefUnits, true, 1 / w.target},
+				w.on(t, us, level, ours, false), w.on(t, "redis-server", direct, []string{direct.Addr}, false))
+			r.compare(comparison{title + ", pipeline 16", reliefUnits, true, 1 / w.target},
+				pipelinedReads(t, us, level, ours[0]), pipelinedReads(t, "redis-server", direct, direct.Addr))
+		})
+	}
+}
+
+func pipelinedReads(t testenv.T, name string, server *testenv.Redis, addr string) contender {
+	const reads = 100_000
+	fill(t, addr, reliefKeys, kilobyte)
+	return costing(name, server, func() float64 {
+		output("redis-benchmark", "-p", testenv.Port(addr), "-a", testenv.Token, "-q", "-c", "1", "-P", "16",
+			"-r", fmt.Sprint(reliefKeys), "-n", fmt.Sprint(reads), "GET", storedKey)
+		return reads
+	})
+}
+
+var reliefUnits = []string{"µs of Redis's CPU for each", "commands on Redis for each"}
+
 func (w traffic) on(t testenv.T, name string, server *testenv.Redis, addrs []string, caches bool) contender {
 	visitFor := w.prepare(t, addrs, standalone, caches)
+	return costing(name, server, func() float64 { return visitFor(*span) })
+}
+
+func costing(name string, server *testenv.Redis, send func() (commands float64)) contender {
 	return contender{name, func() []float64 {
 		cpu, processed := usageOf(server, name != us)
-		commands := visitFor(*span)
+		commands := send()
 		cpuAfter, processedAfter := usageOf(server, name != us)
 		return []float64{(cpuAfter - cpu) * 1e6 / commands, (processedAfter - processed) / commands}
 	}}

@@ -71,7 +71,7 @@ func compareGets(t testenv.T, r *results, title, spec string, runs ...getRun) {
 
 const millionKeys = 1_000_000
 
-var memoryComparison = comparison{"Memory for 1,000,000 values of 100 B", []string{"resident MiB"}, true, 1 / 1.4}
+var memoryComparison = comparison{"Memory for 1,000,000 values of 100 B", []string{"resident MiB"}, true, 1 / 1.65}
 
 // filled measures a new process each time, which start has filled.
 func filled(t testenv.T, name string, start func(testenv.T) (pid int)) contender {

@@ -28,10 +28,10 @@ type work struct {
 
 var (
 	set           = []string{"SET", storedKey, strings.Repeat("v", 256)}
-	pipelinedSets = work{"SET, pipeline 32", set, 1, 1, 32, 0.1}
+	pipelinedSets = work{"SET, pipeline 32", set, 1, 1, 32, 0.2}
 	increments    = work{"INCR of one key, 48 connections", []string{"INCR", "counter"}, fleetSize, 16, 1, 0.25}
 	sets          = work{"SET, 48 connections", set, fleetSize, 16, 1, 0.3}
-	lifetimes     = work{"Native TTL, 48 connections", []string{"TTL", storedKey}, fleetSize, 16, 1, 0.8}
+	lifetimes     = work{"Native TTL, 48 connections", []string{"TTL", storedKey}, fleetSize, 16, 1, 0.9}
 )
 
 func startFleet(t testenv.T, spec string) (level *testenv.Redis, addrs []string) {

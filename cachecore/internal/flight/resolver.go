@@ -87,6 +87,8 @@ type Answer[V any] struct {
 	Source Source
 	// Level held the entry, or is -1.
 	Level int
+	// Storable is set by Resolve if the levels could take the entry.
+	Storable bool
 	// Err fails the call. Cause does not: it is why the entry is stale, or was not stored.
 	Err, Cause error
 }
@@ -197,7 +199,7 @@ func (r *Resolver[V]) answer(w *waiter[V], who caller) bool {
 	if f.state == postponed || !r.ChannelMode.mayHave(who, f.fence.Born, f.validity) {
 		return false
 	}
-	*w.answer = Answer[V]{Entry: &f.entry, Source: Hit, Level: f.depth, Cause: f.err}
+	*w.answer = Answer[V]{Entry: &f.entry, Source: Hit, Level: f.depth, Storable: f.storable, Cause: f.err}
 	switch {
 	case f.state == loaded && w.leads:
 		w.answer.Source, w.answer.Level = Loaded, -1

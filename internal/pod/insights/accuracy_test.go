@@ -120,13 +120,20 @@ func inMemory(t *testing.T, w *workload, memory string) tier {
 	return overRESP(t, w, podtest.Start(t, alone(memory)))
 }
 
-// overRedis gives a Native tier's Redis the keys beforehand. It would not hold a family that is written at every miss.
+// overRedis gives a Native tier's Redis nearly all keys beforehand. It would not hold a family that is written at every miss.
 func overRedis(keyspace string) func(*testing.T, *workload, string) tier {
 	return func(t *testing.T, w *workload, memory string) tier {
 		server := testenv.StartRedis(t)
 		if strings.HasPrefix(keyspace, "Native") {
-			const fill = "for i = 1, 8000 do redis.call('SET', 'item:' .. i, ARGV[1]) end return 1"
-			testenv.OK(t, server.Client(t).Eval(t.Context(), fill, nil, filler[:w.size(0)]).Err())
+			fill, stored, random := server.Client(t).Pipeline(), map[int]bool{}, rand.New(rand.NewPCG(1, 2))
+			for read := range 2 * w.reads {
+				if key := w.key(random, read%w.reads); !stored[key] {
+					stored[key] = true
+					fill.Set(t.Context(), nameOf(key), filler[:w.size(key)], 0)
+				}
+			}
+			_, err := fill.Exec(t.Context())
+			testenv.OK(t, err)
 		}
 		redis := podtest.External(server.Addr)
 		return overRESP(t, w, podtest.Start(t,
@@ -238,6 +245,8 @@ func TestPredictionsAreWithinFourPointsOfRealTiers(t *testing.T) {
 		{name: "pages", maxSize: 512 * kiB, reads: 2000, key: zipf(600, 0.7), size: small, changes: 4, open: asPages},
 		{name: "Native", maxSize: 512 * kiB, reads: 3000, key: zipf(2000, 0.9), size: fixed(500), batch: 1,
 			open: overRedis("Native")},
+		{name: "Native and too small", maxSize: 128 * kiB, reads: 16_000, key: zipf(3000, 0.6), size: fixed(500),
+			open: overRedis("Native")},
 	}
 	if *long {
 		workloads = append(workloads, longWorkloads()...)
@@ -277,7 +286,15 @@ func longWorkloads() []workload {
 		{name: "Native with changes", maxSize: miB, reads: 20_000, key: zipf(8000, 0.8), size: fixed(500), changes: 1,
 			batch: 4, open: overRedis("Native")},
 		{name: "Native in pipelines", maxSize: 512 * kiB, reads: reads, key: zipf(8000, 0.8), size: fixed(500),
+			open: overRedis("Native")},
+		{name: "Native with keys.only", maxSize: 512 * kiB, reads: reads, key: zipf(8000, 0.8), size: fixed(500),
 			open: overRedis("Native, keys: {only: ['*']}")},
+		{name: "Native and crowded", maxSize: 256 * kiB, reads: reads / 4, key: zipf(8000, 0.6), size: fixed(500), batch: 1,
+			open: overRedis("Native")},
+		{name: "Native with a loop", maxSize: 512 * kiB, reads: reads / 2, size: fixed(500), batch: 8,
+			key: func(_ *rand.Rand, read int) int { return 1 + read%4000 }, open: overRedis("Native")},
+		{name: "Native, crowded and changing", maxSize: 256 * kiB, reads: reads / 4, key: zipf(8000, 0.7), size: fixed(500),
+			changes: 3, batch: 4, open: overRedis("Native")},
 		{name: "many pages", maxSize: 2 * miB, reads: 12_000, key: zipf(3000, 0.8), size: mixed(300, 9000), changes: 2,
 			open: asPages},
 	}
@@ -297,6 +314,7 @@ func traceWorkloads(t *testing.T) (workloads []workload) {
 		key := func(_ *rand.Rand, read int) int { return int(binary.BigEndian.Uint32(data[4*read:])) }
 		workloads = append(workloads,
 			workload{name: name, maxSize: miB, reads: reads, key: key, size: fixed(100)},
+			workload{name: name + " in Native", maxSize: miB, reads: reads, key: key, size: fixed(100), open: overRedis("Native")},
 			workload{name: name + " with mixed sizes", maxSize: 4 * miB, reads: reads, key: key, size: mixed(10, 10_000)})
 	}
 	return workloads

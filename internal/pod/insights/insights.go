@@ -30,6 +30,8 @@ const (
 	Hit Outcome = iota
 	DeeperHit
 	Miss
+	// Passed is a miss whose value was not stored, only because memory is too small.
+	Passed
 	// Unkept is a miss that no size of memory would have spared.
 	Unkept
 )
@@ -143,6 +145,8 @@ func (r *Recorder) note(s *subject, outcome Outcome, now time.Duration) {
 			r.model.Hit(id, now)
 		case Miss, DeeperHit:
 			r.model.Miss(id, outcome == Miss && !isPage(s.name), now)
+		case Passed:
+			r.model.Pass(id, now)
 		case Unkept:
 		}
 	}
@@ -150,7 +154,7 @@ func (r *Recorder) note(s *subject, outcome Outcome, now time.Duration) {
 	if s.key != "" {
 		text, hash = s.key, maphash.String(r.seed, s.key)
 	}
-	if outcome == Miss || outcome == Unkept {
+	if outcome >= Miss {
 		count = missCount
 	}
 	r.hot.Add(hash, s.host, text, count, outcome == Hit)

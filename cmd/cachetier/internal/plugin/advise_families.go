@@ -18,7 +18,7 @@ var familyReasons = []struct {
 }{
 	{"pays", true, "their hits save Redis more than their loads and writes cost"},
 	{"listed", true, "keys.only names them"},
-	{"changes", false, "they change, or leave memory, too often for their hits to pay"},
+	{"changes", false, "they change too often for their hits to pay"},
 	{"readOnce", false, "their keys are seldom read twice"},
 	{"scripts", false, "scripts that may write any key cost more than all hits save"},
 	{"pays", false, "the pods have not yet been able to announce them"},
@@ -40,7 +40,7 @@ func explainFamilies(tier *v1alpha1.CacheTier, all *client.Insights) (suggestion
 		verb := map[bool]string{true: "holds", false: "does not hold"}[group.held]
 		s := suggestion{Topic: "families", Text: fmt.Sprintf("Memory %s %s, because %s.", verb, named(members), group.why)}
 		if group.reason == "changes" {
-			s.Text += " If they seldom change, a larger maxSize gains more than the curve shows."
+			s.Text += " The curve leaves them out, though with a larger maxSize they may pay."
 		}
 		switch patterns := exclusive(members, all.Families); {
 		case len(patterns) == 0:

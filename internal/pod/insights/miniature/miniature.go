@@ -170,6 +170,19 @@ func (m *Model) Miss(id uint64, mayStore bool, when time.Duration) {
 	}
 }
 
+// Pass is a miss that the real level has not stored, though a larger one would have.
+func (m *Model) Pass(id uint64, when time.Duration) {
+	now := at(when)
+	i := m.place(id, now)
+	for c := 0; i != 0 && c < Sizes; c++ {
+		if m.read(c, i, now) {
+			m.gained[c] += 1 / m.share
+		} else if c > Current {
+			m.put(c, i, now)
+		}
+	}
+}
+
 func (m *Model) serves(c int, i index16, now tick) bool {
 	e := &m.table.entries[i]
 	return e.slots[c].queue != nowhere && now-e.expires[c] < e.served

@@ -9,6 +9,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/tier/report"
 	"github.com/cachetier/cachetier/test/podtest"
 	"github.com/cachetier/cachetier/test/testenv"
@@ -193,4 +194,45 @@ func expectNoWaitForARegistration(t *testing.T, r podtest.Replica, write func(va
 	testenv.Equal(t, "there were barriers", after.Sent > before.Sent, true)
 	mean := (after.Waited - before.Waited) / time.Duration(after.Sent-before.Sent)
 	testenv.Equal(t, fmt.Sprint("a barrier took ", mean), mean < time.Second, true)
+}
+
+func TestMemoryThatIsTooSmallKeepsAnsweringAndAsksRedisLittleMore(t *testing.T) {
+	t.Parallel()
+	const keys, pipelines, length = 1000, 500, 16
+	server, random := testenv.StartRedis(t), rand.New(rand.NewPCG(1, 2))
+	direct := server.Client(t)
+	r := podtest.Start(t, "keyspace: Native, type: Composite, levels: [{memory: {maxSize: 128Ki}}, {redis: "+
+		podtest.External(server.Addr)+"}]")
+	podtest.AwaitJoined(t, r)
+	valueOf := func(key string) string { return key + strings.Repeat("v", 1000) }
+	for i := range keys {
+		testenv.OK(t, direct.Set(ctx, fmt.Sprint("item:", i), valueOf(fmt.Sprint("item:", i)), time.Hour).Err())
+	}
+	client := redis.NewClient(&redis.Options{Addr: r.Addrs.RESP, Password: testenv.Token, ReadTimeout: testenv.Patience})
+	defer func() { _ = client.Close() }()
+	read := func() (getsPerRead, lifetimesPerRead float64) {
+		gets, lifetimes := calls(direct, "get"), calls(direct, "pttl")
+		for range pipelines {
+			pipe := client.Pipeline()
+			for range length {
+				pipe.Get(ctx, fmt.Sprint("item:", random.IntN(keys)))
+			}
+			replies, err := pipe.Exec(ctx)
+			testenv.OK(t, err)
+			for _, reply := range replies {
+				testenv.Equal(t, "the value", reply.(*redis.StringCmd).Val(), valueOf(reply.Args()[1].(string)))
+			}
+		}
+		const reads = pipelines * length
+		return float64(calls(direct, "get")-gets) / reads, float64(calls(direct, "pttl")-lifetimes) / reads
+	}
+	read()
+	gets, lifetimes := read()
+	testenv.Equal(t, fmt.Sprint(gets, " GETs for each read, with room for a tenth of the keys"), gets < 0.93, true)
+	testenv.Equal(t, fmt.Sprint(lifetimes, " loads for each read"), lifetimes < 0.4, true)
+	for i := range 100 { // most of these pass
+		result, err := r.Keys.Lookup(ctx, item.KeyIn(0, fmt.Sprint("item:", i)))
+		testenv.OK(t, err)
+		testenv.Equal(t, "the lifetime", result.TTL.Round(time.Hour), time.Hour)
+	}
 }

@@ -130,6 +130,10 @@ func (r *reader) writeCopy(result cachecore.Result[copies.Copy], name string, ke
 	}
 	r.replies.see(&result.Value)
 	r.replies.countRead(backend.OutcomeOf(result.Source))
+	if result.Value.Passed {
+		r.noteRead(name, keys, insights.Passed)
+		return true
+	}
 	r.noteRead(name, keys, insights.OutcomeOf(true, &result))
 	if result.Source == cachecore.Loaded {
 		return true
@@ -151,7 +155,7 @@ func (r *reader) finish() {
 	defer rest.Close()
 	results := r.keyspace.Fetch(r.Ctx, r.state(), reads, &rest)
 	for i := range results {
-		if results[i].Source == cachecore.Loaded {
+		if results[i].Source == cachecore.Loaded && !results[i].Value.Passed {
 			r.keyspace.Usage.Miss(r.DB, reads[i].Name, reads[i].Keys(), true)
 		}
 		if !r.Sending.TryAdd(results[i].Value.Bytes) { // Redis holds it instead, until the client has taken it

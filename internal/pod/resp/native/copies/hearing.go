@@ -16,6 +16,7 @@ func (h hearing) Changed(keys []string) {
 	if keys == nil {
 		h.Connected(true)
 	} else if keys = slices.DeleteFunc(keys, h.directory.Announced); len(keys) > 0 {
+		h.Usage.Changed(keys)
 		h.Mirror.Drop(keys)
 		h.Tracking.Changed(keys)
 	}

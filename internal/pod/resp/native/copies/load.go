@@ -35,6 +35,9 @@ var asking = wire.AppendWords(nil, "ASKING")
 func (l *loading) run(ctx context.Context) (map[string]Copy, error) {
 	var questions [][]byte
 	for _, r := range l.reads {
+		if r.passes {
+			continue
+		}
 		for _, key := range r.keys {
 			questions = append(questions, wire.AppendWords(nil, "PTTL", key))
 		}
@@ -102,7 +105,7 @@ func (l *loading) onLine(ctx context.Context, questions [][]byte) (lifetimes [][
 
 // onLink takes three round trips for what is kept, since the line must hear of all that the replies reveal.
 func (l *loading) onLink(ctx context.Context, questions [][]byte) (lifetimes [][]byte, replies []reply, err error) {
-	if l.keeps {
+	if l.keeps && len(questions) > 0 {
 		came := l.Lines.Of(l.state.DB).Do(ctx, questions, nil)
 		if came.Err != nil {
 			return nil, nil, upstream.Unavailable(came.Err)
@@ -166,6 +169,10 @@ func (l *loading) receive(ctx context.Context, link *upstream.Link) ([]reply, er
 
 // limitLifetime takes the answers about one read, and returns the rest.
 func (l *loading) limitLifetime(load *cachecore.Load[Copy], r Read, answers [][]byte) [][]byte {
+	if r.passes { // it may expire at any moment, so nobody who comes later may share it
+		load.NoStore, load.Lifetime = true, 1
+		return answers
+	}
 	for i, key := range r.keys {
 		left, isNumber := wire.NumberIn(answers[i])
 		load.NoStore = load.NoStore || !isNumber
@@ -194,6 +201,7 @@ func (l *loading) finish(load *cachecore.Load[Copy], r Read, got reply) Copy {
 	if isWorthless || !l.keeps || int64(c.size()+len(r.Name)) > l.plan.MemoryBytes()/2 {
 		load.NoStore = true
 	}
+	c.Passed = r.passes
 	if load.Lifetime > 0 {
 		c.expires = time.Now().Add(load.Lifetime).UnixMilli()
 	}

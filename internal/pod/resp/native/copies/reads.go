@@ -40,6 +40,8 @@ type Copy struct {
 	// expires is in Unix milliseconds, or zero.
 	expires int64
 	Kind    Kind
+	// Passed is set if memory was too crowded to load it.
+	Passed bool
 	// Family is the index of its first key's.
 	Family uint16
 	// Loaded is the low bits of the [upstream.Moment] after its reply.
@@ -60,6 +62,9 @@ type Read struct {
 	// families are the keys', unless the read is not for memory.
 	families       []*families.Family
 	isGet, isPlain bool
+	// passes is set if its reply will be Passed. That is never so for one that comesTwice in its batch, whose second
+	// answer must come from memory.
+	passes, comesTwice bool
 	// fields is nil unless the key may be a hash whose fields have lifetimes.
 	fields *fields
 }
@@ -159,6 +164,7 @@ func readOfValue(db int, key string, held []*families.Family) Read {
 func (k *Keyspace) Fetch(ctx context.Context, state upstream.State, reads []Read, rest *Rest) []cachecore.Result[Copy] {
 	names, byName := make([]string, len(reads)), make(map[string]Read, len(reads))
 	for i, r := range reads {
+		_, r.comesTwice = byName[r.Name]
 		names[i], byName[r.Name] = r.Name, r
 		if r.isGet {
 			k.databases.Or(1 << state.DB)
@@ -169,7 +175,9 @@ func (k *Keyspace) Fetch(ctx context.Context, state upstream.State, reads []Read
 	load := func(ctx context.Context, loads []*cachecore.Load[Copy]) (map[string]Copy, error) {
 		batch := loading{Keyspace: k, state: state, loads: loads, keeps: true, rest: rest}
 		for _, load := range loads {
-			batch.reads = append(batch.reads, byName[load.Key])
+			r := byName[load.Key]
+			r.passes = !r.comesTwice && len(r.families) > 0 && !k.Usage.Admits(state.DB, r.Name, r.keys, r.families[0])
+			batch.reads = append(batch.reads, r)
 		}
 		return batch.run(ctx)
 	}

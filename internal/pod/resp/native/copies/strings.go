@@ -86,7 +86,8 @@ func (k *Keyspace) Sort(ctx context.Context, names []string) (present, absent []
 func (s Strings) Lookup(ctx context.Context, name string) (result cachecore.Result[item.Item], err error) {
 	found := s.values(ctx, []string{name}, s.Past)[0]
 	// A flight can end with no reply for this caller: one that has expired, or did not fit another's batch.
-	if found.Value.Kind == Elsewhere {
+	// One that has passed lacks its lifetime.
+	if found.Value.Kind == Elsewhere || found.Value.Passed {
 		found = s.values(ctx, []string{name}, true)[0]
 	}
 	state, key := place(name)

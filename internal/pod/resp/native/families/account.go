@@ -8,7 +8,7 @@ type Points int
 // The points, as `make bench` has them, roughly.
 const (
 	hit Points = 10
-	// A load sends a PTTL too. One that follows a change has also cost an announcement.
+	// A load sends a PTTL too. A repeated one has also cost an announcement, or displaces a copy for nothing.
 	firstLoad  Points = -3
 	repeatLoad Points = -5
 	// promising is for a first read of a key that is not held, and may yet be read again. One write outweighs it.
@@ -55,6 +55,17 @@ func (a *account) add(points, slack Points) (changed bool) {
 		a.needed = 0
 	}
 	a.loses, a.balance, a.needed = true, 0, min(max(2*a.needed, evidence), mostNeeded)
+	return true
+}
+
+// affords takes a cost from what has been earned, and reports false if that is used up.
+func (a *account) affords(cost Points) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.balance < 0 {
+		return false
+	}
+	a.balance += cost
 	return true
 }
 

@@ -142,6 +142,30 @@ func TestKeysThatAreNeverReadAgainStopBeingLoaded(t *testing.T) {
 	testenv.Equal(t, fmt.Sprint(held, " were loaded"), held > 50_000 && held < 51_000, true)
 }
 
+func TestEvictedKeysAreLoadedAgainOnlyAsFarAsHitsPayAndChangedOnesAreDropped(t *testing.T) {
+	const reads = 20_000
+	for _, announced := range []bool{false, true} {
+		p, loads, held := newPod(families.Rules{}), 0, 0
+		for i := range reads {
+			keys := []string{fmt.Sprint("item:", i%1000)}
+			f := p.Of(0, keys[0])
+			p.announce()
+			if f.Held() {
+				held++
+			}
+			if admitted := f.Held() && p.usage.Admits(0, keys[0], keys, f); admitted || !f.Held() {
+				p.usage.Miss(0, keys[0], keys, admitted)
+				loads++
+			}
+			if announced {
+				p.usage.Changed(keys)
+			}
+		}
+		testenv.Equal(t, "the family was always held", held == reads, !announced)
+		testenv.Equal(t, fmt.Sprint(loads, " loads are few, but more than the first"), loads > 1500 && loads < reads/6, !announced)
+	}
+}
+
 func TestACopyThatWasFoundBeforeItsFamilyWasTakenUpAgainIsNotCurrent(t *testing.T) {
 	p := newPod(families.Rules{})
 	p.read("k")

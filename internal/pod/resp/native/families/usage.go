@@ -2,6 +2,7 @@ package families
 
 import (
 	"hash/maphash"
+	"math/rand/v2"
 	"sync/atomic"
 )
 
@@ -21,28 +22,63 @@ type Usage struct {
 // NewUsage returns a Usage with no reads.
 func NewUsage(table *Table) *Usage { return &Usage{table: table, Hits: newHits()} }
 
-// wasKept is the bit of a digest that says that its read was loaded into memory.
-const wasKept = 1
+// A digest's low bits say that its read was loaded into memory, and that Redis has announced a change since.
+const (
+	wasKept = 1 << iota
+	wasChanged
+	marks = wasKept | wasChanged
+)
 
+// place is the same in each database, since Redis's announcements name none.
 func (u *Usage) place(db int, text string) (slot *atomic.Uint32, digest uint32) {
-	const spread = 0x9e3779b97f4a7c15
-	hash := maphash.String(u.table.seed, text) + uint64(db)*spread
-	return &u.digests[hash%uint64(len(u.digests))], (uint32(hash>>32) + u.salt.Load()) &^ wasKept
+	hash := maphash.String(u.table.seed, text)
+	return &u.digests[hash%uint64(len(u.digests))], (uint32(hash>>32) + uint32(db)<<24 + u.salt.Load()) &^ marks
 }
 
-// swap notes a read of a key or of a name, and returns what was known of the last.
-func (u *Usage) swap(db int, text string, keeps bool) (seen, kept bool) {
-	slot, digest := u.place(db, text)
-	next := digest
-	if keeps {
-		next |= wasKept
+// lastRead is what is known of the reads of some keys, and of the name of their reply.
+type lastRead struct{ seen, kept, changed bool }
+
+// look calls swap with the slot and digest of each. That returns what the slot had.
+func (u *Usage) look(db int, name string, keys []string, swap func(*atomic.Uint32, uint32) uint32) lastRead {
+	last := lastRead{seen: true, kept: true}
+	add := func(text string) {
+		slot, digest := u.place(db, text)
+		had := swap(slot, digest)
+		seen := had&^marks == digest
+		last = lastRead{last.seen && seen, last.kept && seen && had&wasKept != 0, last.changed || had&wasChanged != 0}
 	}
-	before := slot.Swap(next)
-	return before&^wasKept == digest, before == digest|wasKept
+	if len(keys) != 1 || name != keys[0] {
+		add(name)
+	}
+	for _, key := range keys {
+		add(key)
+	}
+	return last
 }
 
 // Forgot follows the emptying of memory, so that the loads that follow count as first ones.
-func (u *Usage) Forgot() { u.salt.Add(2) }
+func (u *Usage) Forgot() { u.salt.Add(marks + 1) }
+
+// Changed notes keys that Redis has announced.
+func (u *Usage) Changed(keys []string) {
+	for _, key := range keys {
+		slot, _ := u.place(0, key)
+		slot.Or(wasChanged)
+	}
+}
+
+// Admits reports whether a read that has missed is to be loaded into memory. A copy that was evicted is loaded again
+// only as far as its family's hits pay for that. So memory that is too small keeps answering with what it has, and
+// does not make Redis busier.
+func (u *Usage) Admits(db int, name string, keys []string, f *Family) bool {
+	// Without a few, keys that have become hot could never get in.
+	const oneAlwaysIn = 16
+	if len(u.table.rules.Only) > 0 {
+		return true
+	}
+	last := u.look(db, name, keys, func(slot *atomic.Uint32, _ uint32) uint32 { return slot.Load() })
+	return !last.kept || last.changed || f.account.affords(repeatLoad) || rand.N(oneAlwaysIn) == 0
+}
 
 // Hit notes a read that memory has answered. It stands for as many as the weight says.
 func (u *Usage) Hit(db int, keys []string, weight int) {
@@ -57,29 +93,27 @@ func (u *Usage) Hit(db int, keys []string, weight int) {
 
 // Miss notes a read that goes to Redis, and whether it is loaded into memory.
 func (u *Usage) Miss(db int, name string, keys []string, keeps bool) {
-	seen, kept := true, true
-	if len(keys) != 1 || name != keys[0] {
-		seen, kept = u.swap(db, name, keeps)
-	}
-	for _, key := range keys {
-		keySeen, keyKept := u.swap(db, key, keeps)
-		seen, kept = seen && keySeen, kept && keyKept
-	}
+	last := u.look(db, name, keys, func(slot *atomic.Uint32, digest uint32) uint32 {
+		if keeps {
+			digest |= wasKept
+		}
+		return slot.Swap(digest)
+	})
 	for _, key := range keys {
 		if f := u.table.Known(db, key); f != nil {
-			points := u.worthOfMiss(f, seen, kept, keeps)
+			points := u.worthOfMiss(f, last, keeps)
 			u.credit(f, max(points/Points(len(keys)), min(points, 1)))
 		}
 	}
 }
 
-func (u *Usage) worthOfMiss(f *Family, seen, kept, keeps bool) Points {
+func (u *Usage) worthOfMiss(f *Family, last lastRead, keeps bool) Points {
 	switch {
-	case keeps && kept:
+	case keeps && last.kept && last.changed:
 		return repeatLoad
-	case keeps && seen:
+	case keeps && last.seen: // Admits has charged for one that was evicted
 		return 0
-	case seen:
+	case last.seen:
 		u.reward(f, 1)
 		return hit
 	case f.unrewarded.Load() >= coldReads:
