@@ -39,7 +39,7 @@ func TestAWriteAndItsMessageTakeOneRoundTrip(t *testing.T) {
 	}
 }
 
-// A Redis that has lost the write's script runs the message that is behind it, and the write only when it is sent again.
+// A Redis that has lost the write's script runs the message behind it, and the write only when it is sent again.
 func TestAMessageThatCameBeforeItsWriteIsSentAgain(t *testing.T) {
 	server := testenv.StartRedis(t)
 	client, other := server.Client(t), replica(t, server.Addr)
@@ -69,7 +69,8 @@ func TestASetThatSharesItsRoundTripDoesNotWaitForAnothersReservation(t *testing.
 	var waiting *call
 	ok(t, whileReserved(t, replicas[0], rival, keys, func(s slots) error {
 		waiting = asyncErr(func() error { return rival.Set(ctx, keys[0], "last", 0) })
-		ok(t, errors.Join(testenv.Concurrently(20, func(i int) error { return rival.Set(ctx, fmt.Sprint("other ", i), "v", 0) })()...))
+		others := testenv.Concurrently(20, func(i int) error { return rival.Set(ctx, fmt.Sprint("other ", i), "v", 0) })
+		ok(t, errors.Join(others()...))
 		testenv.Eventually(t, "the set to wait", func() bool { return isRunning("repeatWhileReserved") })
 		s[keys[0]].Set("second", 0)
 		return nil

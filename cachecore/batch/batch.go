@@ -10,8 +10,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/cachetier/cachetier/cachecore/internal/life"
 )
 
 // Options configures a Batcher.
@@ -78,10 +76,7 @@ func (b *Batcher[K, In, Out]) Do(key K, inputs []In, work func([]In) Out) (resul
 func (b *Batcher[K, In, Out]) Add(key K, input In, work func([]In) Out) (batch *Batch[In, Out], place int) {
 	batch, place, isFirst := b.join(key, input)
 	if isFirst {
-		go func() {
-			life.GrowStack()
-			b.run(key, batch, true, work)
-		}()
+		go b.run(key, batch, true, work)
 	}
 	return batch, place
 }

@@ -43,7 +43,8 @@ func (c *Channel) Publish(ctx context.Context, message Message, inOrder func()) 
 // Runner makes a call on the channel's server.
 type Runner func(context.Context, shard.Call) *redis.Cmd
 
-// RunAtOnce is the usual Runner. A message follows a call that has had its turn, and memories are stale until it arrives.
+// RunAtOnce is the usual Runner. A message follows a call that has had its turn, and memories are stale until
+// it arrives.
 func (o *Options) RunAtOnce(ctx context.Context, call shard.Call) *redis.Cmd {
 	return o.Shards.RunAtOnce(ctx, shard.Required, call)[0]
 }

@@ -3,6 +3,7 @@ package flight
 import (
 	"context"
 	"fmt"
+	"runtime"
 	"slices"
 	"time"
 
@@ -162,12 +163,21 @@ func (r *Resolver[V]) joinAll(request *Request[V], waiters []waiter[V]) []waiter
 	if len(started) > 0 {
 		r.Life.Go(func() {
 			if r.table.claims > 0 {
-				life.GrowStack()
+				growStack()
 			}
 			r.search(request, started, 0)
 		})
 	}
 	return joined
+}
+
+// growStack takes a new goroutine's stack to the 8 KiB that a call to Redis needs. Doing so deep
+// in that call would move every frame, which is a sixth of the work of a hit in Redis.
+//
+//go:noinline
+func growStack() {
+	var frame [5 << 10]byte
+	runtime.KeepAlive(&frame)
 }
 
 // answerMeanwhile serves the stored value to a caller that would otherwise wait for its replacement.

@@ -63,7 +63,9 @@ type Together struct {
 
 // WriteTogether sets entries in their order, with one script for each server. It returns for each the token that
 // it revoked, if any, and its failure.
-func (s *Store) WriteTogether(ctx context.Context, changes []Change, how Together) (revoked []string, failures []error) {
+func (s *Store) WriteTogether(
+	ctx context.Context, changes []Change, how Together,
+) (revoked []string, failures []error) {
 	ctx, cancel := shard.UntilDeadline(ctx)
 	defer cancel()
 	if !s.Shards.IsCluster() {

@@ -120,7 +120,8 @@ func inMemory(t *testing.T, w *workload, memory string) tier {
 	return overRESP(t, w, podtest.Start(t, alone(memory)))
 }
 
-// overRedis gives a Native tier's Redis nearly all keys beforehand. It would not hold a family that is written at every miss.
+// overRedis gives a Native tier's Redis nearly all keys beforehand. It would not hold a family that is written
+// at every miss.
 func overRedis(keyspace string) func(*testing.T, *workload, string) tier {
 	return func(t *testing.T, w *workload, memory string) tier {
 		server := testenv.StartRedis(t)
@@ -314,7 +315,8 @@ func traceWorkloads(t *testing.T) (workloads []workload) {
 		key := func(_ *rand.Rand, read int) int { return int(binary.BigEndian.Uint32(data[4*read:])) }
 		workloads = append(workloads,
 			workload{name: name, maxSize: miB, reads: reads, key: key, size: fixed(100)},
-			workload{name: name + " in Native", maxSize: miB, reads: reads, key: key, size: fixed(100), open: overRedis("Native")},
+			workload{name: name + " in Native", maxSize: miB, reads: reads, key: key, size: fixed(100),
+				open: overRedis("Native")},
 			workload{name: name + " with mixed sizes", maxSize: 4 * miB, reads: reads, key: key, size: mixed(10, 10_000)})
 	}
 	return workloads

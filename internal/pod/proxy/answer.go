@@ -75,7 +75,7 @@ func namesUser(r *page.Request) bool {
 // sendPage answers from a page that is stored whole, still arriving, or stored as slices.
 func (r *request) sendPage(found *lookup.Outcome) (err error) {
 	ctx := r.ctx
-	if found.Arriving != nil || found.Value.Page().Has(item.Sliced) { // these may ask the origin, and end that with ctx
+	if found.Arriving != nil || found.Value.Page().Has(item.Sliced) { // their requests to the origin end with ctx
 		var cancel func()
 		ctx, cancel = context.WithCancel(ctx)
 		defer cancel()
@@ -273,7 +273,9 @@ func whyLoaded(r *page.Request, found *lookup.Outcome) report.MissReason {
 
 // judgeUnshared judges a response that goes to this client alone, as if the client had asked for all of the page.
 // marker is the entry that the request found, if any.
-func judgeUnshared(r *page.Request, response *message.Response, marker *item.Page) (rfc9111.Verdict, report.MissReason) {
+func judgeUnshared(
+	r *page.Request, response *message.Response, marker *item.Page,
+) (rfc9111.Verdict, report.MissReason) {
 	status, now := response.StatusCode, time.Now()
 	if !rfc9111.IsWhole(status) {
 		status = http.StatusOK

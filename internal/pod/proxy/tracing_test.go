@@ -36,14 +36,15 @@ func TestTheLaneGivesEachRequestTheSpanThatNetHTTPDoes(t *testing.T) {
 		for _, s := range served {
 			spans += fmt.Sprintln(s.Parent().SpanID(), s.SpanContext().TraceID(), s.SpanContext().TraceState(), s.SpanKind())
 			for _, attribute := range s.Attributes() {
-				spans += timeToLive.ReplaceAllString(attribute.Value.Emit(), "")
+				spans += timeToLive.ReplaceAllString(attribute.Value.String(), "")
 			}
 		}
 		// The lane's hits are not timed, which shows that it has served them.
 		timed := map[bool]int{true: requests / 2, false: requests}[inLane]
 		testenv.Eventually(t, "the requests to be timed", func() bool {
 			metrics := testenv.Request("GET", "http://"+r.Addrs.Metrics+"/metrics", "").Body
-			return regexp.MustCompile(fmt.Sprintf(`duration_seconds_count\{[^}]*"proxy"[^}]*\} %d\n`, timed)).MatchString(metrics)
+			count := fmt.Sprintf(`duration_seconds_count\{[^}]*"proxy"[^}]*\} %d\n`, timed)
+			return regexp.MustCompile(count).MatchString(metrics)
 		})
 		return spans
 	}

@@ -9,7 +9,7 @@ import (
 
 const (
 	leastHeadroom = 16 << 20
-	// leastPercent keeps the collections of a large heap few, and mostPercent the garbage of a small one in the CPU's caches.
+	// leastPercent keeps the collections of a large heap few, and mostPercent keeps a small one small.
 	leastPercent, mostPercent = 5, 400
 )
 
@@ -33,5 +33,5 @@ func paceCollector(ctx context.Context, maxSize int64) {
 // collectorPercent leaves room for a second's garbage, as far as the pod's request of memory covers that.
 func collectorPercent(live, garbagePerSecond, maxSize int64) int {
 	headroom := max(min(garbagePerSecond, max(maxSize/2, 2*leastHeadroom)), leastHeadroom)
-	return int(min(max(100*headroom/(live+1), leastPercent), mostPercent))
+	return int(min(max(100*headroom/max(live, 1), leastPercent), mostPercent))
 }

@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/maypok86/otter/v2"
@@ -48,10 +49,14 @@ func (l *Lane) find(r *request, peeked *page.Result) (hit hit, found bool) {
 		key = store.Prefix + r.target
 	}
 	hit.Result, found = store.Cache.Peek(key)
-	first := hit.Result
+	// The variants of a URL mostly have one Vary, and a selector costs a digest.
+	first, vary, selector := hit.Result, []string(nil), asker.Selector(nil, false)
 	for depth := 0; found && hit.Value.Page() != nil; depth++ {
 		entry := hit.Value.Page()
-		if asker.Concerns(entry) {
+		if !slices.Equal(entry.Vary, vary) {
+			vary, selector = entry.Vary, asker.Selector(entry.Vary, false)
+		}
+		if asker.ConcernsBy(entry, selector) {
 			if entry.Status != 0 && asker.Accepts(&hit.Found) && !origin.HasReference(entry.Head) &&
 				(!page.IsUntagged(entry) || store.Untagged.AreKnownValid()) {
 				hit.Encoding, hit.policy = asker.EncodingOf(entry), resource.Policy
@@ -66,7 +71,7 @@ func (l *Lane) find(r *request, peeked *page.Result) (hit hit, found bool) {
 		if resource.Key == "" {
 			resource.Key = store.Prefix + r.target
 		}
-		next := resource.Below(page.Place{Depth: depth}, entry, asker.Selector(entry.Vary, false), asker.Needs)
+		next := resource.Below(page.Place{Depth: depth}, entry, selector, asker.Needs)
 		hit.Result, found = store.Cache.Peek(next.Key)
 	}
 	*peeked = first

@@ -59,10 +59,18 @@ func (a Asker) Sends(name string) bool {
 
 // Concerns reports whether a page or marker is the one for this request.
 func (a Asker) Concerns(page *item.Page) bool {
+	return a.ConcernsBy(page, a.Selector(page.Vary, false))
+}
+
+// ConcernsBy is Concerns for a caller that has the request's Selector for the page's Vary.
+func (a Asker) ConcernsBy(page *item.Page, selector string) bool {
 	if page.Has(item.Directory) || a.Needs == 0 && page.Has(item.OnlyCredentialed) {
 		return false
 	}
-	return page.Selector == a.Selector(page.Vary, IsUntagged(page))
+	if IsUntagged(page) {
+		selector = a.Selector(page.Vary, true)
+	}
+	return page.Selector == selector
 }
 
 // MayHave reports whether a page that concerns the request may answer it. Earlier releases stored pages

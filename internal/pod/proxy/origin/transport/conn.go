@@ -16,7 +16,10 @@ import (
 	"github.com/cachetier/cachetier/internal/pod/proxy/message"
 )
 
-var errHeadersTooLarge = errors.New("server response headers exceeded the limit")
+var (
+	errHeadersTooLarge = errors.New("server response headers exceeded the limit")
+	errNotQuiet        = errors.New("the idle connection has input, so nothing was sent")
+)
 
 // conn is a connection that carries one exchange at a time. Nothing reads it while it is idle.
 type conn struct {
@@ -85,17 +88,23 @@ func (c *conn) ask(r *message.Request, b *body, hints message.Hints) error {
 	return cmp.Or(b.upload.endWait(err == nil && b.head.StatusCode < http.StatusMultipleChoices), err)
 }
 
-// send writes a request's head. On a connection that was quiet a moment ago, it also waits for input, where a read
-// would begin with a system call that finds none.
+// send writes a request's head. A connection that has been idle must first be quiet: the origin has neither closed
+// it nor sent anything. Bytes that nobody asked for would be taken for the answer, and cached as that.
+//
+// The look at the socket also lets send wait for the response, where a read would first find nothing.
 func (c *conn) send(r *message.Request) (err error) {
 	host, sent := cmp.Or(r.Host, c.transport.host), false
-	if c.answeredAt.IsZero() || r.ContentLength != 0 {
+	if c.answeredAt.IsZero() {
 		return writeHead(c.out, r, host)
 	}
-	waitErr := c.socket.Read(func(uintptr) (done bool) {
-		if !sent {
+	waitErr := c.socket.Read(func(fd uintptr) (done bool) {
+		switch {
+		case sent:
+		case !hasNoInput(fd):
+			err = errNotQuiet
+		default:
 			sent, err = true, writeHead(c.out, r, host)
-			return err != nil
+			return err != nil || r.ContentLength != 0
 		}
 		return true
 	})
@@ -124,17 +133,13 @@ func (c *conn) awaitResponse(method string, b *body, hints message.Hints) (err e
 	}
 }
 
-// isQuiet reports whether the origin has neither closed the connection nor sent anything since its last
-// response. Bytes that nobody asked for would be taken for the answer to the next request, and cached as that.
-func (c *conn) isQuiet() bool {
-	if c.in.Buffered() > 0 {
-		return false
+// hasEmptyBuffers reports whether nothing has been read that followed the last response.
+func (c *conn) hasEmptyBuffers() bool {
+	if c.in.Buffered() > 0 || c.transport.secure == nil {
+		return c.in.Buffered() == 0
 	}
-	if c.transport.secure != nil { // TLS has a buffer too, which a read that is past its deadline still empties
-		_ = c.stream.SetReadDeadline(time.Unix(1, 0))
-		if _, err := c.in.Peek(1); !errors.Is(err, os.ErrDeadlineExceeded) {
-			return false
-		}
-	}
-	return hasNoInput(c.socket)
+	// TLS has a buffer too, which a read that is past its deadline still empties.
+	_ = c.stream.SetReadDeadline(time.Unix(1, 0))
+	_, err := c.in.Peek(1)
+	return errors.Is(err, os.ErrDeadlineExceeded)
 }

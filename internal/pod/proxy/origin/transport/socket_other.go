@@ -2,7 +2,5 @@
 
 package transport
 
-import "syscall"
-
 // hasNoInput cannot tell here, so no connection is used twice.
-func hasNoInput(syscall.RawConn) bool { return false }
+func hasNoInput(uintptr) bool { return false }

@@ -78,12 +78,16 @@ func (t *Transport) RoundTrip(ctx context.Context, r *message.Request, hints mes
 		return nil, err
 	}
 	repeatable := rfc9111.IsSafe(r.Method) && r.ContentLength == 0
-	if c := t.idle.take(repeatable); c != nil {
-		// The origin may close an idle connection just as a request is sent on it.
+	for c := t.idle.take(repeatable); c != nil; c = t.idle.take(repeatable) {
 		response, err := c.exchange(ctx, r, hints)
+		if errors.Is(err, errNotQuiet) {
+			continue
+		}
+		// The origin may close an idle connection just as a request is sent on it.
 		if err == nil || !repeatable || c.answered || ctx.Err() != nil || errors.Is(err, os.ErrDeadlineExceeded) {
 			return response, err
 		}
+		break
 	}
 	c, err := t.dial(ctx)
 	if err != nil {
@@ -150,7 +154,7 @@ func (p *pool) take(repeatable bool) *conn {
 			c.close() // the new one takes its place, so that the origin's connections do not grow in number
 			return nil
 		}
-		if (c.keepAlive == 0 || idle < c.keepAlive) && c.isQuiet() {
+		if (c.keepAlive == 0 || idle < c.keepAlive) && c.hasEmptyBuffers() {
 			return c
 		}
 		c.close()

@@ -166,7 +166,14 @@ func TestBytesThatNobodyAskedForAreNoAnswerToTheNextRequest(t *testing.T) {
 		idle := o.get(3, page("second"), "second")
 		_, err := io.WriteString(idle, page("late")) // on loopback it has arrived when this returns
 		testenv.OK(t, err)
-		o.get(4, page("third"), "third")
+		idle = o.get(4, page("third"), "third")
+		// A request that may not be sent twice has not been sent at all on such a connection.
+		_, err = io.WriteString(idle, page("late"))
+		testenv.OK(t, err)
+		o.idle.conns[0].answeredAt = time.Now().Add(time.Minute) // so that it has been idle only briefly
+		wait := o.send(t.Context(), http.MethodPost)
+		o.answer(5, page("fourth"))
+		o.expectBody(wait(), "fourth")
 	})
 }
 

@@ -162,7 +162,8 @@ func TestEvictedKeysAreLoadedAgainOnlyAsFarAsHitsPayAndChangedOnesAreDropped(t *
 			}
 		}
 		testenv.Equal(t, "the family was always held", held == reads, !announced)
-		testenv.Equal(t, fmt.Sprint(loads, " loads are few, but more than the first"), loads > 1500 && loads < reads/6, !announced)
+		few := loads > 1500 && loads < reads/6
+		testenv.Equal(t, fmt.Sprint(loads, " loads are few, but more than the first"), few, !announced)
 	}
 }
 
