@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/cachetier/cachetier/cachecore"
 	"github.com/cachetier/cachetier/test/testenv"
 )
@@ -77,4 +79,29 @@ func TestASetThatSharesItsRoundTripDoesNotWaitForAnothersReservation(t *testing.
 	}))
 	waiting.returns(t, "")
 	holds(t, replicas[0], keys[0], "last")
+}
+
+func TestOnAClusterALoneWriteTakesOneRoundTripAndFollowsItsSlot(t *testing.T) {
+	cluster := testenv.StartCluster(t)
+	client, tr := cluster.Client(t), &trap{}
+	client.OnNewNode(func(node *redis.Client) { node.AddHook(tr) })
+	other := onCluster(t, cluster)
+	writer := onCluster(t, cluster, func(o *options) { o.Store, o.Channel.Client = twoLevels(client), client })
+	awaitBranches(t, cluster, writer, other)
+	key := keyOn(t, cluster, 1, "k")
+	ok(t, writer.Set(ctx, key, "old", 0))
+	holds(t, other, key, "old")
+	answered, letGo := tr.set(t, "write", true)
+	writing := asyncErr(func() error { return writer.Set(ctx, key, "new", 0) })
+	<-answered
+	testenv.Eventually(t, "the message of a write that has made no other call", func() bool {
+		return !inMemory(t, other, "old")
+	})
+	letGo()
+	writing.returns(t, "")
+	holds(t, other, key, "new")
+
+	cluster.Migrate(t, "p:"+key)
+	ok(t, writer.Set(ctx, key, "moved", 0))
+	holds(t, other, key, "moved")
 }

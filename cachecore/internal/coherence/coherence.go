@@ -5,6 +5,7 @@ package coherence
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -50,7 +51,9 @@ type Replica[V any] struct {
 	spareNames    []string
 	announcements *batch.Batcher[int, string, error]
 	sets          *batch.Batcher[struct{}, *queuedSet[V], error]
-	receiver      *receiver[V]
+	// setsUnderWay counts only on a Cluster.
+	setsUnderWay atomic.Int32
+	receiver     *receiver[V]
 	// unannounced are changes whose message failed, and unmade are invalidations that are to be repeated.
 	unannounced, unmade *backlog.Backlog
 }

@@ -40,7 +40,7 @@ func (r *Replica[V]) announcesBehindWrites() bool {
 		return false
 	}
 	shards := r.Levels.External[0].Redis.Shards
-	return shards.Client == r.Channel.Shards.Client && shards.KeepsOrder()
+	return shards.Client == r.Channel.Shards.Client && shards.KeepsOrder() && (r.branches != nil || !shards.IsCluster())
 }
 
 // maySetWithOthers is false for a caller with a deadline, which a batch cannot keep to.
@@ -51,11 +51,25 @@ func (r *Replica[V]) maySetWithOthers(ctx context.Context, stored *record.Record
 }
 
 func (r *Replica[V]) setWithOthers(ctx context.Context, key string, e entry.Entry[V], stored *record.Record) error {
+	if r.branches != nil {
+		return r.setOnCluster(ctx, key, e, stored)
+	}
 	own := &queuedSet[V]{Write: levels.Write[V]{Key: key, Entry: e, Record: stored}}
 	own.written.Add(1)
 	shared, _ := r.sets.Add(struct{}{}, own, r.runSets)
 	err := cmp.Or(shared.Await(ctx))
 	own.written.Wait() // a write may not take effect after its caller has returned
+	return errors.Join(own.Err, err)
+}
+
+// setOnCluster sends the message behind a lone set. Several gain more by the batches that each shard has.
+func (r *Replica[V]) setOnCluster(ctx context.Context, key string, e entry.Entry[V], stored *record.Record) error {
+	defer r.setsUnderWay.Add(-1)
+	if r.setsUnderWay.Add(1) > 1 {
+		return errors.Join(r.Levels.Write(ctx, key, e, stored), r.Announce(ctx, key))
+	}
+	own := &levels.Write[V]{Key: key, Entry: e, Record: stored}
+	err := r.SetTogether(ctx, []*levels.Write[V]{own})
 	return errors.Join(own.Err, err)
 }
 
@@ -98,8 +112,11 @@ func (r *Replica[V]) ChangeAndAnnounce(ctx context.Context, keys []string, chang
 	m := r.addressed(channel.Message{Op: channel.DropKeys, Names: keys})
 	began, called, changed := r.Levels.Clock.Now(), false, false
 	if r.announcesBehindWrites() && m.Size() <= channel.MaxSize {
-		lastMove := r.Replay.LastMove()
-		err := r.Channel.PublishBehind(ctx, m, func(follower *shard.Follower) { called, changed = true, change(follower) })
+		lastMove, publishBehind := r.Replay.LastMove(), r.Channel.PublishBehind
+		if r.branches != nil {
+			publishBehind = r.branches.PublishBehind
+		}
+		err := publishBehind(ctx, m, func(follower *shard.Follower) { called, changed = true, change(follower) })
 		if !errors.Is(err, channel.ErrUnconfirmed) && r.Replay.LastMove() == lastMove {
 			return channelFailure(ctx, err)
 		}

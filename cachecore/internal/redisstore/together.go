@@ -55,7 +55,7 @@ func (s *Store) runAsOne(
 
 // Together is how the entries of a WriteTogether are sent. The zero value does for any Store.
 type Together struct {
-	// Follower goes behind them.
+	// Follower goes behind them. On a Cluster it does so only behind one.
 	Follower *shard.Follower
 	// Impatient has them all fail with ErrReserved, where they would wait for another's reservation of one.
 	Impatient bool
@@ -68,7 +68,7 @@ func (s *Store) WriteTogether(
 ) (revoked []string, failures []error) {
 	ctx, cancel := shard.UntilDeadline(ctx)
 	defer cancel()
-	if !s.Shards.IsCluster() {
+	if !s.Shards.IsCluster() || len(changes) == 1 {
 		call := s.writeCall(ctx, changes...)
 		call.Follower = how.Follower
 		reply := s.Shards.Run(ctx, shard.Ordered, call)[0]

@@ -157,13 +157,18 @@ func deliveryOf(err error) delivery {
 		return late
 	case redisnode.HasCode(err, "READONLY", "LOADING", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN"):
 		return refusedForNow
-	case redisnode.IsReply(err) || netErr != nil && netErr.Op == "dial" || errors.Is(err, redis.ErrClosed):
+	case redisnode.IsReply(err) || wasNotSent(err):
 		return answered
 	case netErr != nil && netErr.Timeout() || errors.Is(err, context.DeadlineExceeded):
 		return timedOut
 	default:
 		return lost
 	}
+}
+
+func wasNotSent(err error) bool {
+	netErr, _ := errors.AsType[*net.OpError](err)
+	return netErr != nil && netErr.Op == "dial" || errors.Is(err, redis.ErrClosed)
 }
 
 // UntilDeadline returns a context for an ordered call. It keeps the deadline of ctx, which the

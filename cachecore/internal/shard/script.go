@@ -39,14 +39,6 @@ type Call struct {
 	Follower *Follower
 }
 
-// Follower is a call that goes behind another, in its first round trip.
-type Follower struct {
-	Call
-	// Reply stays nil unless it ran after the other had succeeded. It may have run all the same.
-	Reply *redis.Cmd
-	sent  bool
-}
-
 // Part returns an element of a script's reply, or zero if there is none of that type.
 func Part[T string | int64 | []any](parts []any, i int) (value T) {
 	if i < len(parts) {
@@ -79,18 +71,14 @@ func (s *shard) roundTrip(ctx context.Context, calls []Call, within *window) []*
 	sent := s.clock.Now()
 	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 	defer cancel()
-	replies := make([]*redis.Cmd, len(calls), len(calls)+1)
+	replies := make([]*redis.Cmd, len(calls))
 	for i := range calls {
 		replies[i] = calls[i].command(ctx, "evalsha", calls[i].Script.hash, within)
 	}
 	if f := calls[0].Follower; f == nil || f.sent {
-		s.send(ctx, replies, within != nil)
+		send(ctx, s.Client, replies, within != nil)
 	} else {
-		behind := f.command(ctx, "evalsha", f.Script.hash, nil)
-		s.send(ctx, append(replies, behind), true)
-		if f.sent = true; replies[0].Err() == nil {
-			f.Reply = behind
-		}
+		s.sendFollowed(ctx, calls[0].Keys[0], replies[0], f)
 	}
 
 	var again []*redis.Cmd
@@ -109,7 +97,7 @@ func (s *shard) roundTrip(ctx context.Context, calls []Call, within *window) []*
 		}
 		again = append(again, replies[i])
 	}
-	s.send(ctx, again, within != nil)
+	send(ctx, s.Client, again, within != nil)
 	for i, reply := range replies {
 		if redisnode.IsReply(reply.Err()) {
 			reply.SetErr(calls[i].Script.nameMissingCommand(reply.Err()))
@@ -124,7 +112,7 @@ type unrepeatable struct{ *redis.Cmd }
 func (unrepeatable) NoRetry() bool { return true }
 
 // send leaves each command with its reply or its error.
-func (s *shard) send(ctx context.Context, commands []*redis.Cmd, once bool) {
+func send(ctx context.Context, client redis.UniversalClient, commands []*redis.Cmd, once bool) {
 	wrapped := func(command *redis.Cmd) redis.Cmder {
 		if once {
 			return unrepeatable{command}
@@ -134,9 +122,9 @@ func (s *shard) send(ctx context.Context, commands []*redis.Cmd, once bool) {
 	switch len(commands) {
 	case 0:
 	case 1:
-		commands[0].SetErr(s.Client.Process(ctx, wrapped(commands[0])))
+		commands[0].SetErr(client.Process(ctx, wrapped(commands[0])))
 	default:
-		pipe := s.Client.Pipeline()
+		pipe := client.Pipeline()
 		for _, command := range commands {
 			_ = pipe.Process(ctx, wrapped(command)) // it only queues
 		}

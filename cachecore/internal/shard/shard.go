@@ -101,12 +101,6 @@ func (s *Set) newShard() *shard {
 // IsCluster reports whether keys may be on different servers.
 func (s *Set) IsCluster() bool { return s.cluster != nil }
 
-// KeepsOrder reports whether the calls of one round trip all go to one server, and so run in their order.
-func (s *Set) KeepsOrder() bool {
-	_, isSingle := s.Client.(*redis.Client)
-	return isSingle
-}
-
 // Failing reports whether any server's breaker is open.
 func (s *Set) Failing() bool {
 	if s.IsCluster() {

@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"github.com/cachetier/cachetier/cachecore/internal/channel"
+	"github.com/cachetier/cachetier/cachecore/internal/clock"
+	"github.com/cachetier/cachetier/cachecore/internal/shard"
 )
 
 func majority(branches int) int { return branches/2 + 1 }
@@ -26,18 +28,14 @@ func (s *Spread) BranchOf(key string) int {
 // Publish is that of a Channel, for an invalidation.
 func (s *Spread) Publish(ctx context.Context, m channel.Message) error {
 	began, v := s.Clock.Now(), s.routes()
-	defer func() {
-		s.sent.Add(1)
-		s.waited.Add(int64(s.Clock.Now() - began))
-	}()
+	defer s.count(began)
 	if len(v.anchors()) == 0 {
 		return s.Trunk.Publish(ctx, m, nil)
 	}
-	hasStrangers := s.strangers.present.Load()
-	if !hasStrangers && v.settled && began-v.readAt < layoutLasts {
-		s.strangers.leftOut.Store(true)
+	if s.leavesTrunkOut(v) {
 		return s.onBranches(ctx, v, m)
 	}
+	hasStrangers := s.strangers.present.Load()
 	var onTrunk error
 	var both sync.WaitGroup
 	both.Go(func() { onTrunk = s.Trunk.Publish(ctx, m, nil) })
@@ -51,6 +49,47 @@ func (s *Spread) Publish(ctx context.Context, m channel.Message) error {
 		return onTrunk
 	}
 	return worst([]error{onTrunk, err})
+}
+
+func (s *Spread) count(began clock.Instant) {
+	s.sent.Add(1)
+	s.waited.Add(int64(s.Clock.Now() - began))
+}
+
+// leavesTrunkOut reports whether the branches are enough for a message, and if so notes that.
+func (s *Spread) leavesTrunkOut(v *view) bool {
+	if s.strangers.present.Load() || !v.settled || s.Clock.Now()-v.readAt >= layoutLasts {
+		return false
+	}
+	s.strangers.leftOut.Store(true)
+	return true
+}
+
+// PublishBehind is that of a Channel, for a message about one key. It is confirmed only if Publish would have chosen
+// the key's branch alone, both before the change and after it.
+func (s *Spread) PublishBehind(ctx context.Context, m channel.Message, change func(*shard.Follower)) error {
+	began, branch := s.Clock.Now(), s.soleBranch(m.Names)
+	if branch == nil {
+		return channel.ErrUnconfirmed
+	}
+	err := branch.PublishBehind(ctx, m, change)
+	if isUnconfirmed(err) || s.soleBranch(m.Names) != branch {
+		return channel.ErrUnconfirmed
+	}
+	s.count(began)
+	return err
+}
+
+// soleBranch returns nil unless there is one key, and its branch is all that its message needs.
+func (s *Spread) soleBranch(keys []string) *channel.Channel {
+	v := s.routes()
+	if len(keys) != 1 || len(v.anchors()) == 0 || !s.leavesTrunkOut(v) {
+		return nil
+	}
+	if b := v.branches[v.layout.AnchorOf(s.keys.Of(keys[0]))]; isHeard(b.Channel) {
+		return b.Channel
+	}
+	return nil
 }
 
 func (s *Spread) onBranches(ctx context.Context, v *view, m channel.Message) error {
