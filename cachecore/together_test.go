@@ -3,6 +3,7 @@ package cachecore_test
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -104,4 +105,15 @@ func TestOnAClusterALoneWriteTakesOneRoundTripAndFollowsItsSlot(t *testing.T) {
 	cluster.Migrate(t, "p:"+key)
 	ok(t, writer.Set(ctx, key, "moved", 0))
 	holds(t, other, key, "moved")
+}
+
+func TestUpdatesThatPanicDoNotUseUpTheRoomForMessages(t *testing.T) {
+	c, key := replica(t, testenv.StartRedis(t).Addr), strings.Repeat("k", 1000)
+	for range 4000 {
+		func() {
+			defer func() { equal(t, "the panic", recover(), any(errOrigin)) }()
+			ok(t, c.Update(ctx, []string{key}, func(slots) error { panic(errOrigin) }))
+		}()
+	}
+	ok(t, c.Set(ctx, key, "v", 0))
 }

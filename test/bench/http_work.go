@@ -163,7 +163,8 @@ func secureOriginVisits(t testenv.T, r *results) {
 	c := testenv.NewCertificate(t, "origin")
 	o := serveSite(t, must(tls.Listen("tcp", "127.0.0.1:0", c.Serving(t))))
 	o.authority = c.Cert
-	compareWithSettings(t, r, o, "", "proxy_ssl_protocols TLSv1.3;", with("an https origin", uncacheable, visitsWithMisses[0])...)
+	compareWithSettings(t, r, o, "", "proxy_ssl_protocols TLSv1.3;",
+		with("an https origin", uncacheable, visitsWithMisses[0])...)
 }
 
 func secureVisits(t testenv.T, r *results) {

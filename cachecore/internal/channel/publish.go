@@ -85,9 +85,14 @@ func (c *Channel) publish(ctx context.Context, message Message, inOrder func(), 
 		c.unread.Release(weight)
 	}
 	c.address(&message, d.sequence, c.Acknowledged || size >= largeMessage, inOrder != nil)
+	var handedOn bool
+	defer func() { // also after a panic in a change, which may run the user's code
+		if !handedOn {
+			end()
+		}
+	}()
 	subscribers, err := c.send(sending, mode, &message, run)
 	if err != nil {
-		end()
 		return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
 	}
 	if inOrder != nil {
@@ -102,12 +107,11 @@ func (c *Channel) publish(ctx context.Context, message Message, inOrder func(), 
 	}
 	if size >= largeMessage && (!c.Acknowledged || ctx.Err() != nil) {
 		c.deliveries.abandon(d)
+		handedOn = true
 		c.life.Go(func() {
 			defer end()
 			_ = c.await(c.life.Context(), d, &subscribers, false)
 		})
-	} else {
-		end()
 	}
 	return err
 }

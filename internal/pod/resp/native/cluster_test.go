@@ -327,7 +327,8 @@ func TestNoReadIsStaleAndNothingFailsWhenAChannelsOwnSlotMoves(t *testing.T) {
 
 func TestAShardThatIsDownTakesAwayOnlyItsOwnKeysUntilItsReplicaTakesOver(t *testing.T) {
 	t.Parallel()
-	s := onCluster(t, testenv.StartClusterWithReplicas(t), holdsAll)
+	// Otherwise a pod that has yet to find the new master may answer from its memory for five seconds.
+	s := onCluster(t, testenv.StartClusterWithReplicas(t), holdsAll, "invalidation: {maxStaleness: 0s}")
 	a, b, k := s.a, s.b, s.keys
 	for _, key := range k {
 		b.Expect("+OK", "SET", key, "old")
