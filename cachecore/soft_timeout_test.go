@@ -149,6 +149,7 @@ func TestABatchLeavesAtTheSoftTimeoutOnlyWithAValueForEachKey(t *testing.T) {
 		equal(t, "one timeout for all keys", time.Since(began).Round(time.Millisecond), soft)
 
 		mixed := getMany(c, slow, "a", "d", "absent")
+		synctest.Wait() // so that "d" and "absent" are one load, and end together
 		overtaken := getMany(c, slow, "b", "absent")
 		elapse(10 * soft)
 		ok(t, c.Invalidate(ctx, "b"))
