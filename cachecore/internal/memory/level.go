@@ -14,8 +14,8 @@ import (
 
 const (
 	defaultMaxEntries = 100_000
-	// Otter evicts in the background, and may fall 128 writes behind for each core, whatever their
-	// size. So each time this many bytes were written, the writer evicts.
+	// While one writer evicts, the others may get 128 writes ahead for each core, whatever their
+	// size. So each time this many bytes were written, the writer waits for its turn to evict.
 	evictEvery = 1 << 20
 	// A hit looks this many tags up again. For more, the resident notes when they were last checked.
 	fewTags = 4
@@ -60,8 +60,10 @@ type Level[V any] struct {
 	coarse    *otter.CoarseClock
 	evictions atomic.Uint64
 	written   atomic.Int64
-	sampler   sampler
-	shortcuts shortcuts[V]
+	// maintained is the coarse time of otter's latest maintenance.
+	maintained atomic.Int64
+	sampler    sampler
+	shortcuts  shortcuts[V]
 
 	onEviction atomic.Pointer[func(Eviction[V])]
 }
@@ -77,6 +79,7 @@ func newLevel[V any](options Options, depth int, deepest bool, c *clock.Clock) *
 	}
 	config := otter.Options[string, *resident[V]]{
 		Clock:            l.coarse,
+		Executor:         l.maintain,
 		ExpiryCalculator: otter.ExpiryWritingFunc(freeAfter),
 		OnAtomicDeletion: func(e otter.DeletionEvent[string, *resident[V]]) {
 			l.shortcuts.forget(e.Key)
@@ -100,6 +103,17 @@ func newLevel[V any](options Options, depth int, deepest bool, c *clock.Clock) *
 	}
 	l.residents = otter.Must(&config)
 	return l
+}
+
+// maintain has the caller bring the eviction policy up to date. Otter keeps only 16 reads until then, so while a
+// goroutine started, most of a pipeline's reads would be lost to it. But once the clock has moved, any number of
+// entries may have to be freed, and no caller should wait for that.
+func (l *Level[V]) maintain(work func()) {
+	if now := l.coarse.NowNano(); l.maintained.Swap(now) != now {
+		go work()
+	} else {
+		work()
+	}
 }
 
 // Usage returns what the level holds, and how many entries it has evicted.

@@ -1,6 +1,8 @@
 package memory_test
 
 import (
+	"runtime"
+	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -63,5 +65,34 @@ func TestWithoutTrustAnEntryIsServedOnlyWhileYoungAndIsKept(t *testing.T) {
 		testenv.Equal(t, "old", hit(m), "")
 		m.TrustUntil(c.Now() + time.Second)
 		testenv.Equal(t, "trusted again", hit(m), "v")
+	})
+}
+
+// With one processor, no other goroutine runs between the reads, as is usual within a pipeline.
+func TestKeysThatAPipelineHasReadOutlastThoseThatNobodyReads(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	synctest.Test(t, func(t *testing.T) {
+		const entries, read = 1000, 300
+		c := clock.New()
+		m := memory.New[string](c, fence.NewTable(c), 0)
+		m.AddLevel(memory.Options{MaxEntries: entries}, 0, true)
+		defer m.Close()
+		var keys []string
+		put := func(prefix string) {
+			for i := range entries {
+				keys = append(keys, prefix+strconv.Itoa(i))
+				m.Put(keys[len(keys)-1], *lasting("v", 0))
+				synctest.Wait()
+			}
+		}
+		put("old:")
+		time.Sleep(100 * time.Millisecond) // so that the sampler takes every read
+		testenv.Equal(t, "hits", len(m.HitRun(nil, keys[:read], 0)), read)
+		put("new:")
+		kept := 0
+		for _, key := range keys[:read] {
+			kept += len(m.HitRun(nil, []string{key}, 0))
+		}
+		testenv.Equal(t, strconv.Itoa(kept)+" keys are most of those that were read", kept > read*3/4, true)
 	})
 }
