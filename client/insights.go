@@ -29,6 +29,8 @@ type Insights struct {
 type Size struct {
 	MaxSize  int64   `json:"maxSize"`
 	HitRatio float64 `json:"hitRatio"`
+	// Rough is set where so few entries fit, for traffic so bursty, that a tier's hit ratio differs between runs.
+	Rough bool `json:"rough,omitempty"`
 }
 
 // HotKey is a key or a URL.

@@ -172,6 +172,9 @@ components:
             properties:
               maxSize: {type: integer}
               hitRatio: {type: number, description: The share of the reads that the first level would have answered.}
+              rough:
+                type: boolean
+                description: So few entries fit, for traffic so bursty, that a tier's hit ratio differs between runs.
         note: {type: string, description: "Why there are no sizes, such as too little traffic."}
         settled: {type: boolean, description: There have been five reads for each entry in memory.}
         hotKeys:

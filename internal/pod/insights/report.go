@@ -35,6 +35,7 @@ type Report struct {
 type Size struct {
 	MaxSize  int64   `json:"maxSize"`
 	HitRatio float64 `json:"hitRatio"`
+	Rough    bool    `json:"rough,omitempty"`
 }
 
 // HotKey is a key or a URL.
@@ -105,7 +106,7 @@ func (r *Recorder) sizes() (sizes []Size, note string) {
 			whole(r.reads), whole(leastReads/r.model.Share()))
 	}
 	for i, ratio := range r.model.HitRatios(r.hits, r.reads) {
-		sizes = append(sizes, Size{r.level.SizeAt(i), math.Round(ratio*1e4) / 1e4})
+		sizes = append(sizes, Size{r.level.SizeAt(i), math.Round(ratio*1e4) / 1e4, r.model.IsRough(i)})
 	}
 	return sizes, ""
 }

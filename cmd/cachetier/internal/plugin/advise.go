@@ -119,19 +119,7 @@ func (a *advice) print(w io.Writer) {
 	for _, pod := range slices.Sorted(maps.Keys(a.Unanswered)) {
 		fmt.Fprintf(w, "Pod %s is left out: %s\n\n", pod, printable(a.Unanswered[pod]))
 	}
-	if len(a.Sizes) == 0 {
-		fmt.Fprintln(w, printable(a.Note))
-	} else {
-		fmt.Fprintf(w, "MAXSIZE\tHITS IN MEMORY, OF %d READS\n", a.Reads)
-	}
-	for _, size := range a.Sizes {
-		filled, mark := int(math.Round(min(max(size.HitRatio, 0), 1)*barWidth)), ""
-		if size.MaxSize == a.MaxSize {
-			mark = "  <- now"
-		}
-		fmt.Fprintf(w, "%s\t%s%s %5.1f%%%s\n", plan.Bytes(size.MaxSize),
-			strings.Repeat("#", filled), strings.Repeat(".", barWidth-filled), 100*size.HitRatio, mark)
-	}
+	a.printCurve(w)
 	table(w, "HOTTEST\tREADS", a.HotKeys, func(k client.HotKey) string {
 		return fmt.Sprintf("%s\t%d", printable(k.Key), k.Reads)
 	})
@@ -145,6 +133,30 @@ func (a *advice) print(w io.Writer) {
 				fmt.Fprintf(w, "\n    %s\n", strings.ReplaceAll(strings.TrimSpace(block), "\n", "\n    "))
 			}
 		}
+	}
+}
+
+func (a *advice) printCurve(w io.Writer) {
+	if len(a.Sizes) == 0 {
+		fmt.Fprintln(w, printable(a.Note))
+		return
+	}
+	fmt.Fprintf(w, "MAXSIZE\tHITS IN MEMORY, OF %d READS\n", a.Reads)
+	anyRough := false
+	for _, size := range a.Sizes {
+		filled, mark := int(math.Round(min(max(size.HitRatio, 0), 1)*barWidth)), ""
+		if size.Rough {
+			mark, anyRough = " ?", true
+		}
+		if size.MaxSize == a.MaxSize {
+			mark += "  <- now"
+		}
+		fmt.Fprintf(w, "%s\t%s%s %5.1f%%%s\n", plan.Bytes(size.MaxSize),
+			strings.Repeat("#", filled), strings.Repeat(".", barWidth-filled), 100*size.HitRatio, mark)
+	}
+	if anyRough {
+		fmt.Fprintf(w, "\n%s\n", wrap("A figure with a ? is rough. With so few entries and such bursts of traffic, "+
+			"a tier's hit ratio can differ by 10 points between runs."))
 	}
 }
 

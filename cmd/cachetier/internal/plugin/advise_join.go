@@ -74,7 +74,9 @@ func joinSizes(all *client.Insights, pods []client.Insights) {
 			pod.Sizes[i].HitRatio *= float64(pod.Reads)
 		}
 		all.Sizes = merge(all.Sizes, pod.Sizes, func(s client.Size) int64 { return s.MaxSize },
-			func(sum *client.Size, s client.Size) { sum.HitRatio += s.HitRatio })
+			func(sum *client.Size, s client.Size) {
+				sum.HitRatio, sum.Rough = sum.HitRatio+s.HitRatio, sum.Rough || s.Rough
+			})
 	}
 	for i, size := range all.Sizes {
 		all.Sizes[i].HitRatio = math.Round(size.HitRatio/float64(max(all.Reads, 1))*1e4) / 1e4

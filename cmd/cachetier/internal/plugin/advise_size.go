@@ -15,7 +15,8 @@ const leastMaxSize, mostMaxSize = 16 << 10, 1 << 40
 // worthDoubling is the gain for which memory should double: 2 points, or where misses are few a quarter of them.
 func worthDoubling(from client.Size) float64 { return min(max((1-from.HitRatio)/4, 0.005), 0.02) }
 
-// bestSize shrinks only for a loss well below what it would grow for, so that following it does not swing.
+// bestSize shrinks only for a loss that is sure, and well below what it would grow for, so that following it does
+// not swing.
 func bestSize(sizes []client.Size, now int) int {
 	best := now
 	for i := now + 1; i < len(sizes) && sizes[i].MaxSize <= mostMaxSize; i++ {
@@ -26,7 +27,7 @@ func bestSize(sizes []client.Size, now int) int {
 	if best > now {
 		return best
 	}
-	for best > 0 && sizes[best-1].MaxSize >= leastMaxSize &&
+	for best > 0 && sizes[best-1].MaxSize >= leastMaxSize && !sizes[best-1].Rough &&
 		sizes[now].HitRatio-sizes[best-1].HitRatio < worthDoubling(sizes[now])/2 {
 		best--
 	}

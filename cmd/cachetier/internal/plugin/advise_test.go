@@ -58,12 +58,15 @@ func TestTheSizeThatIsAdvised(t *testing.T) {
 	const miB = 1 << 20
 	filling := curve(64*miB, .5, .5, .5, .5, .5, .5)
 	filling.Settled = false
+	bursty := curve(64*miB, .5, .5, .5, .5, .5, .5)
+	bursty.Sizes[0].Rough = true
 	for _, c := range []struct {
 		name     string
 		insights client.Insights
 		want     int64
 		text     string
 	}{
+		{"a small size that may only have been lucky", bursty, 32 * miB, "wasted"},
 		{"a knee", curve(64*miB, .2, .4, .6, .9, .905, .91), 128 * miB, "would pay"},
 		{"a cliff behind a plain", curve(64*miB, .1, .1, .1, .1, .1, .9), 512 * miB, "ask again"},
 		{"a point that halves the misses", curve(64*miB, .9, .95, .98, .99, .991, .991), 128 * miB, "would pay"},
@@ -81,9 +84,12 @@ func TestTheSizeThatIsAdvised(t *testing.T) {
 
 func TestPodsCountByTheirReadsAndOnlyAtTheNewestSize(t *testing.T) {
 	busy, quiet := curve(4096, .8), client.Insights{MaxSize: 4096, Reads: 7, Note: "too little"}
-	busy.Reads = 3000
+	busy.Reads, busy.Sizes[0].Rough = 3000, true
 	all := join([]client.Insights{quiet, curve(4096, .4), busy, curve(8192, 0)})
-	testenv.Equal(t, "the curve", fmt.Sprint(all.Sizes, all.Reads, all.Note), fmt.Sprint("[{1024 0.7}] ", 4000))
+	testenv.Equal(t, "the curve", fmt.Sprint(all.Sizes, all.Reads, all.Note), fmt.Sprint("[{1024 0.7 true}] ", 4000))
+	var drawn strings.Builder
+	(&advice{Insights: all}).printCurve(&drawn)
+	testenv.Contains(t, drawn.String(), "70.0% ?\n", "is rough")
 	testenv.Equal(t, "the note", join([]client.Insights{quiet, curve(8192, 0)}).Note, "too little")
 }
 

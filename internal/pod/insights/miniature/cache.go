@@ -44,6 +44,8 @@ type cache struct {
 	windowShare, protectedShare float64
 	step, lastRatio             float64
 	hits, additions             float64
+	// Of so many steps, restarts followed a jump in the hit ratio, and so were as large as the first.
+	steps, restarts float64
 }
 
 func (c *cache) init(index int, entries *[places]entry, whole float64, maxEntries int) {
@@ -223,9 +225,18 @@ func (c *cache) adapt() {
 	c.step = stepDecay * step
 	if math.Abs(ratio-c.lastRatio) >= restartAtChange {
 		c.step = math.Copysign(firstStep, step)
+		c.restarts++
 	}
 	c.lastRatio = ratio
+	c.steps++
 	c.resizeWindow(min(max(step, -c.windowShare), c.protectedShare))
+}
+
+// isErratic is true of a cache that adapts after so few reads that it follows each burst in the traffic. Its window
+// then wanders, and goes another way in each run. Any cache has a jump or two as it fills.
+func (c *cache) isErratic() bool {
+	const fewEntries, firstRestarts, usualShare = 2000, 2, 1.0 / 8
+	return float64(c.count) < fewEntries*c.share && c.restarts > firstRestarts+usualShare*c.steps
 }
 
 // resizeWindow fills a larger window from the entries that would go next.

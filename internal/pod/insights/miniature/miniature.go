@@ -45,10 +45,11 @@ type Source uint8
 type Model struct {
 	options Options
 	// limit is the highest ID in the sample.
-	limit  atomic.Uint64
-	share  float64
-	table  table
-	caches [Sizes]cache
+	limit   atomic.Uint64
+	share   float64
+	table   table
+	caches  [Sizes]cache
+	refills refills
 
 	// typical stands in for the terms of a key that the real level has and the table has forgotten.
 	typical terms
@@ -132,15 +133,21 @@ func (m *Model) Hit(id uint64, when time.Duration) {
 	if i == 0 {
 		return
 	}
+	m.refills.reads++
+	waiting, missed := m.refills.waiting(id), uint8(0)
 	for c := range m.caches {
-		if m.read(c, i, now) {
-			continue
+		served := m.read(c, i, now)
+		if !served || waiting&(1<<c) != 0 {
+			m.lost[c] += 1 / m.share
+			m.recentlyLost[c] += 1 / m.share
 		}
-		m.lost[c] += 1 / m.share
-		m.recentlyLost[c] += 1 / m.share
-		if m.table.entries[i].filled || m.options.Backed || m.clientsRestore() {
+		if !served && (m.table.entries[i].filled || m.options.Backed || m.clientsRestore()) {
 			m.put(c, i, now)
+			missed |= 1 << c
 		}
+	}
+	if !m.options.Backed {
+		m.refills.start(id, missed)
 	}
 }
 
@@ -153,6 +160,10 @@ func (m *Model) clientsRestore() bool {
 // Miss is a read that the real level has not answered. If the read has filled the level, that has been told already.
 // mayStore is set if the client may now store the value.
 func (m *Model) Miss(id uint64, mayStore bool, when time.Duration) {
+	m.refills.reads++
+	if mayStore {
+		m.refills.realMiss(id)
+	}
 	i := m.table.find(id)
 	if i == 0 {
 		return
@@ -262,6 +273,7 @@ func (m *Model) Store(id uint64, s Stored, when time.Duration, voidedWithin func
 	if e.isHeld() && voidedWithin(time.Duration(now-e.storedAt+1)*tickLength) {
 		m.void(i, now)
 	}
+	m.refills.realStore(id)
 	followsMiss := s.Filled || e.awaited
 	if e.awaited {
 		m.restored++
@@ -343,6 +355,8 @@ func (m *Model) Scale(factor float64) {
 	for c := range Sizes {
 		m.lost[c] *= factor
 		m.gained[c] *= factor
+		m.caches[c].steps *= factor
+		m.caches[c].restarts *= factor
 	}
 	m.evicted, m.restored = m.evicted*factor, m.restored*factor
 	if m.share < 1 && m.table.countHeld() < mostHeld/4 {
@@ -356,12 +370,33 @@ func (m *Model) Share() float64 { return m.share }
 // Entries is about how many the real level holds.
 func (m *Model) Entries() float64 { return float64(m.caches[Current].count) / m.share }
 
+// IsRough reports whether two real levels of a size may well have hit ratios that are more than 4 points apart.
+func (m *Model) IsRough(size int) bool { return m.caches[size].isErratic() }
+
 // HitRatios takes the counts of the real level. The miniatures say only how each size differs from that, so it matters
 // little whether the sample happens to have one of the busiest keys.
 func (m *Model) HitRatios(hits, reads float64) (ratios [Sizes]float64) {
+	excess := m.gained[Current] - m.lost[Current]
 	for c := range ratios {
-		more := m.gained[c] - m.lost[c] - (m.gained[Current] - m.lost[Current])
-		ratios[c] = min(max((hits+more)/reads, 0), 1)
+		shared := excess
+		if c != Current {
+			shared *= m.sharedError()
+		}
+		ratios[c] = min(max((hits+m.gained[c]-m.lost[c]-shared)/reads, 0), 1)
 	}
 	return ratios
+}
+
+// sharedError is how much of the current miniature's error the others are taken to have too. Once a cache evicts, part
+// of that error is only the luck of its policy, or of the real level's.
+func (m *Model) sharedError() float64 {
+	const nearlyFull = 0.9
+	switch current := &m.caches[Current]; {
+	case current.total() < nearlyFull*current.capacity:
+		return 1
+	case current.isErratic():
+		return 0
+	default:
+		return 0.5
+	}
 }

@@ -78,3 +78,18 @@ func TestAMissAfterAPurgeIsOneAtEverySize(t *testing.T) {
 	}
 	testenv.Equal(t, "ratios", m.HitRatios(0, 10), [Sizes]float64{})
 }
+
+func TestOnlyASmallCacheUnderBurstsIsRough(t *testing.T) {
+	for _, bursts := range []bool{false, true} {
+		m, random := New(Options{MaxBytes: 1000}), rand.New(rand.NewPCG(1, 2))
+		for read := range 100_000 {
+			keys := 20_000
+			if bursts && read/7000%2 == 0 {
+				keys = 100
+			}
+			m.Store(idOf(random.IntN(keys)), lasting(1, never), 0, notVoided)
+		}
+		testenv.Equal(t, "250 entries are rough", m.IsRough(0), bursts)
+		testenv.Equal(t, "4,000 entries are rough", m.IsRough(4), false)
+	}
+}
