@@ -52,11 +52,21 @@ func (c *Conn) Write(p []byte) (int, error) {
 // TakesFiles reports whether WriteBoth would use a file now.
 func (c *Conn) TakesFiles() bool { return c.socket.direct }
 
-// WriteBoth writes head and then body, which it takes from file where it can. That is nil or from [FileOf].
-func (c *Conn) WriteBoth(head, body []byte, file *os.File) error {
+// HugePage is the size of the file that is cheapest to send from.
+const HugePage = 2 << 20
+
+// FilePart is where a file from [NewFile] has a copy of a body. Sockets may refer to it long after they were given it,
+// so it must never be written again.
+type FilePart struct {
+	File   *os.File
+	Offset int64
+}
+
+// WriteBoth writes head and then body, which it takes from filed where it can. That may be zero.
+func (c *Conn) WriteBoth(head, body []byte, filed FilePart) error {
 	var sent int
-	if file != nil {
-		sent = c.socket.sendFileAtOnce(head, file, len(body))
+	if filed.File != nil {
+		sent = c.socket.sendFileAtOnce(head, filed, len(body))
 	} else {
 		sent = c.socket.sendAtOnce(head, body)
 	}

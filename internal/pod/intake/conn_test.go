@@ -116,12 +116,11 @@ func TestWhatTheSocketCannotTakeAtOnceFollowsInOrder(t *testing.T) {
 	for _, headSize := range []int{100, 150 << 10} {
 		head, body := text[:headSize], text[headSize:]
 		// Where there are no such files, these are nil.
-		file, _ := FileOf(body)
-		closedFile, _ := FileOf(body)
-		_ = closedFile.Close()
+		file, closedFile := filed(body), filed(body)
+		_ = closedFile.File.Close()
 		for _, write := range []func(*Conn) error{
 			func(c *Conn) error { _, err := c.Write(text); return err },
-			func(c *Conn) error { return c.WriteBoth(head, body, nil) },
+			func(c *Conn) error { return c.WriteBoth(head, body, FilePart{}) },
 			func(c *Conn) error { return c.WriteBoth(head, body, file) },
 			func(c *Conn) error { return c.WriteBoth(head, body, closedFile) },
 		} {
@@ -132,6 +131,14 @@ func TestWhatTheSocketCannotTakeAtOnceFollowsInOrder(t *testing.T) {
 			say(t, client, "12345")
 			hear(t, client, bytes.Repeat(text, 5))
 		}
-		_ = file.Close()
+		_ = file.File.Close()
 	}
+}
+
+// filed returns zero where there are no such files.
+func filed(body []byte) FilePart {
+	const offset = 1000
+	file, _ := NewFile(max(HugePage, offset+len(body)))
+	_, _ = file.WriteAt(body, offset)
+	return FilePart{file, offset}
 }

@@ -100,7 +100,7 @@ func (s *socket) sendAtOnce(head, body []byte) int {
 		return 0
 	}
 	if len(body) == 0 {
-		return s.send(head)
+		return s.send(head, 0)
 	}
 	parts := [2]unix.Iovec{{Base: unsafe.SliceData(head)}, {Base: &body[0]}}
 	parts[0].SetLen(len(head))
@@ -109,9 +109,9 @@ func (s *socket) sendAtOnce(head, body []byte) int {
 	return bytesSent(unix.RawSyscall(unix.SYS_SENDMSG, s.fd, uintptr(unsafe.Pointer(&message)), unix.MSG_NOSIGNAL))
 }
 
-func (s *socket) send(p []byte) int {
+func (s *socket) send(p []byte, flags uintptr) int {
 	return bytesSent(unix.RawSyscall6(unix.SYS_SENDTO, s.fd, uintptr(unsafe.Pointer(unsafe.SliceData(p))),
-		uintptr(len(p)), unix.MSG_NOSIGNAL, 0, 0))
+		uintptr(len(p)), unix.MSG_NOSIGNAL|flags, 0, 0))
 }
 
 func bytesSent(n, _ uintptr, errno syscall.Errno) int {

@@ -14,9 +14,9 @@ type socket struct{ direct bool }
 
 func (*Conn) converseDirectly(*bufio.Reader, func() bool) (over bool, err error) { return false, nil }
 func (*socket) sendAtOnce(_, _ []byte) int                                       { return 0 }
-func (*socket) sendFileAtOnce([]byte, *os.File, int) int                         { return 0 }
+func (*socket) sendFileAtOnce([]byte, FilePart, int) int                         { return 0 }
 
-// FileOf fails, except on Linux.
-func FileOf([]byte) (*os.File, error) { return nil, errors.ErrUnsupported }
+// NewFile fails, except on Linux.
+func NewFile(int) (*os.File, error) { return nil, errors.ErrUnsupported }
 
 func cork(net.Conn, int) {}

@@ -12,14 +12,16 @@ import (
 	"github.com/cachetier/cachetier/test/testenv"
 )
 
-func openBodyFiles() (count int) {
+// bodyFiles returns what the open files hold.
+func bodyFiles() (contents []string) {
 	descriptors, _ := filepath.Glob("/proc/self/fd/*")
 	for _, descriptor := range descriptors {
 		if target, _ := os.Readlink(descriptor); strings.HasPrefix(target, "/memfd:body") {
-			count++
+			content, _ := os.ReadFile(descriptor)
+			contents = append(contents, string(content))
 		}
 	}
-	return count
+	return contents
 }
 
 func TestAHotLargePageComesFromAFileUntilItIsInvalidated(t *testing.T) {
@@ -31,17 +33,17 @@ func TestAHotLargePageComesFromAFileUntilItIsInvalidated(t *testing.T) {
 		})
 		conn := testenv.Dial(t, r.Addrs.Proxy)
 		in := bufio.NewReader(conn)
-		for i, serial := range []string{"1", "2"} {
+		for _, serial := range []string{"1", "2"} {
 			get := func() {
 				_, _ = io.WriteString(conn, "GET / HTTP/1.1\r\nHost: x\r\n\r\n")
 				testenv.Equal(t, "the body is that of load "+serial, readResponse(t, in).Body == strings.Repeat(serial, size), true)
 			}
-			for openBodyFiles() <= i {
+			for !strings.Contains(strings.Join(bodyFiles(), ""), strings.Repeat(serial, size)) {
 				get()
 			}
 			get()
 			testenv.OK(t, r.Cache.Clear(t.Context()))
 		}
 	})
-	testenv.Equal(t, "files after the pod has stopped", openBodyFiles(), 0)
+	testenv.Equal(t, "files after the pod has stopped", len(bodyFiles()), 0)
 }

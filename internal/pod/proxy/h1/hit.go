@@ -1,17 +1,11 @@
 package h1
 
 import (
-	"math/rand/v2"
 	"net/http"
-	"os"
 	"slices"
-	"time"
-
-	"github.com/maypok86/otter/v2"
 
 	"github.com/cachetier/cachetier/internal/pod/insights"
 	"github.com/cachetier/cachetier/internal/pod/intake"
-	"github.com/cachetier/cachetier/internal/pod/item"
 	"github.com/cachetier/cachetier/internal/pod/proxy/origin"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 )
@@ -88,62 +82,13 @@ func (l *Lane) write(w *intake.Conn, b []byte, hit *hit) ([]byte, error) {
 	}
 	b = append(b, "\r\n"...)
 	if len(body) > largestCopied {
-		var file *os.File
+		var filed intake.FilePart
 		if w.TakesFiles() {
-			file = l.fileOf(bodyID{entry, hit.Encoding}, body)
+			filed = l.files.partOf(bodyID{entry, hit.Encoding}, body)
 		}
-		return b, w.WriteBoth(b, body, file)
+		return b, w.WriteBoth(b, body, filed)
 	}
 	b = append(b, body...)
 	_, err := w.Write(b)
 	return b, err
-}
-
-const (
-	// Below this a copy costs less than the second system call. Above, a socket seldom takes it all at once.
-	smallestFiled, largestFiled = 48 << 10, 1 << 20
-	// A file costs a few hits to make, so only a page that is asked for often should get one.
-	fileOneHitIn = 64
-	fileIdleTime = time.Minute
-	// Files are outside the heap, and this share fits in what the memory limit has above GOMEMLIMIT.
-	memoryPerFiledByte = 16
-	mostFiledBytes     = 32 << 20
-)
-
-// bodyID names a page's own body, or one of its encodings.
-type bodyID struct {
-	page     *item.Page
-	encoding *item.Encoding
-}
-
-// bodyFile is a copy of a hot, large body in a file in memory, which the kernel sends without copying it again.
-// A Page has its bodies for good, so no file is ever out of date.
-type bodyFile struct {
-	*os.File
-	size uint32
-}
-
-func newBodyFiles(memoryBytes int64) *otter.Cache[bodyID, bodyFile] {
-	return otter.Must(&otter.Options[bodyID, bodyFile]{
-		MaximumWeight:    uint64(max(min(memoryBytes/memoryPerFiledByte, mostFiledBytes), 1)),
-		Weigher:          func(_ bodyID, f bodyFile) uint32 { return f.size },
-		ExpiryCalculator: otter.ExpiryAccessing[bodyID, bodyFile](fileIdleTime),
-		OnAtomicDeletion: func(e otter.DeletionEvent[bodyID, bodyFile]) { _ = e.Value.Close() },
-	})
-}
-
-// fileOf returns the file of a page's body, or nil. It may be closed at any time.
-func (l *Lane) fileOf(id bodyID, body []byte) *os.File {
-	if len(body) < smallestFiled || len(body) > largestFiled {
-		return nil
-	}
-	if f, found := l.files.GetIfPresent(id); found || rand.N(fileOneHitIn) != 0 {
-		return f.File
-	}
-	file, err := intake.FileOf(body)
-	if err == nil { // without one, the body is copied
-		l.files.Set(id, bodyFile{file, uint32(len(body))})
-		l.files.CleanUp()
-	}
-	return file
 }

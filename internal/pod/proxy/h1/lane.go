@@ -15,8 +15,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/maypok86/otter/v2"
-
 	"github.com/cachetier/cachetier/internal/pod/intake"
 	"github.com/cachetier/cachetier/internal/pod/proxy/page"
 	"github.com/cachetier/cachetier/internal/pod/proxy/reply"
@@ -46,7 +44,7 @@ type Lane struct {
 	returned chan net.Conn
 	closed   chan struct{}
 	close    func()
-	files    *otter.Cache[bodyID, bodyFile]
+	files    *bodyFiles
 
 	mu      sync.Mutex
 	conns   map[*returningConn]struct{}
@@ -61,8 +59,7 @@ func NewLane(store *page.Store, handler Handler, addr net.Addr) *Lane {
 	}
 	l.close = sync.OnceFunc(func() {
 		close(l.closed)
-		l.files.InvalidateAll()
-		l.files.StopAllGoroutines()
+		l.files.close()
 	})
 	return l
 }
