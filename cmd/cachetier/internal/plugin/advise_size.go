@@ -59,7 +59,7 @@ func suggestSize(tier *v1alpha1.CacheTier, all *client.Insights) []suggestion {
 	case best < now:
 		s.Text = "Memory is wasted on this traffic. " + effect + " Ask at a busy time before you lower it."
 	default:
-		s.Text = fmt.Sprintf("A maxSize of %s is right for this traffic: more would gain little, and less would lose hits.",
+		s.Text = fmt.Sprintf("A maxSize of %s is right for this traffic: more would gain little, and less could lose hits.",
 			current)
 		return []suggestion{s}
 	}

@@ -232,11 +232,10 @@ func (c *cache) adapt() {
 	c.resizeWindow(min(max(step, -c.windowShare), c.protectedShare))
 }
 
-// isErratic is true of a cache that adapts after so few reads that it follows each burst in the traffic. Its window
-// then wanders, and goes another way in each run. Any cache has a jump or two as it fills.
-func (c *cache) isErratic() bool {
-	const fewEntries, firstRestarts, usualShare = 2000, 2, 1.0 / 8
-	return float64(c.count) < fewEntries*c.share && c.restarts > firstRestarts+usualShare*c.steps
+// meetsBursts reports whether the hit ratio often jumps between two steps. Any cache has a jump or two as it fills.
+func (c *cache) meetsBursts() bool {
+	const firstRestarts, usualShare = 2, 1.0 / 8
+	return c.restarts > firstRestarts+usualShare*c.steps
 }
 
 // resizeWindow fills a larger window from the entries that would go next.
