@@ -16,6 +16,11 @@ func TestFilesKeepTheirBoundAndTheirBodiesApart(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			files := newBodyFiles(memory)
 			defer files.close()
+			open := func() int {
+				files.mu.Lock()
+				defer files.mu.Unlock()
+				return len(files.files)
+			}
 			for i := range 60 {
 				id, body := bodyID{page: new(item.Page)}, bytes.Repeat([]byte{byte(i)}, 100_000+i)
 				var part intake.FilePart
@@ -29,10 +34,10 @@ func TestFilesKeepTheirBoundAndTheirBodiesApart(t *testing.T) {
 				testenv.Equal(t, "the copy is the body", bytes.Equal(filed, body), true)
 				testenv.Equal(t, "it is within the file", part.Offset+int64(len(body)) <= min(memory/16, intake.HugePage), true)
 			}
-			testenv.Equal(t, "files", len(files.files), mostFiles)
+			testenv.Equal(t, "files", open(), mostFiles)
 			time.Sleep(fileLifetime)
 			synctest.Wait()
-			testenv.Equal(t, "files and bodies after a quiet minute", len(files.files)+files.parts.Size(), 0)
+			testenv.Equal(t, "files and bodies after a quiet minute", open()+files.parts.Size(), 0)
 		})
 	}
 }
