@@ -33,7 +33,7 @@ type bodyID struct {
 }
 
 // bodyFiles has copies of hot, large bodies in files in memory, which the kernel sends without copying them again.
-// Bodies are added to the newest file. The oldest goes as a whole, and those of its bodies that are still hot come back.
+// Bodies are added to the newest file. The oldest goes as a whole, and its bodies come back if they are still hot.
 type bodyFiles struct {
 	fileSize, mostFiles int
 	parts               *xsync.Map[bodyID, intake.FilePart]
