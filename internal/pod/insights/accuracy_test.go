@@ -48,8 +48,6 @@ type workload struct {
 	batch int
 	// bursty lets the predictions that are called rough be further off.
 	bursty bool
-	// luck is how many points a real tier has been seen to stray from its own average, where that matters.
-	luck float64
 	// open starts a tier with that memory level. The default is a Memory tier, read over RESP.
 	open func(t *testing.T, w *workload, memory string) tier
 }
@@ -243,7 +241,7 @@ func (w workload) check(t *testing.T) {
 	}
 	testenv.Equal(t, "the largest tier has hits", memoryHitRatio(tiers[len(tiers)-1].Replica, reads) > 0.1, true)
 	t.Logf("predicted/got:%s  worst %.1f, of the rough ones %.1f", line, worst, worstRough)
-	if worst > 4+w.luck || worstRough > 15 {
+	if worst > 4 || worstRough > 15 {
 		t.Errorf("a prediction is off by %.1f points", max(worst, worstRough))
 	}
 }
@@ -280,9 +278,9 @@ func longWorkloads() []workload {
 			}
 			return usual(r, read)
 		}},
-		{name: "loop", maxSize: 2 * miB, reads: reads, size: small, luck: 3,
+		{name: "loop", maxSize: 2 * miB, reads: reads, size: small,
 			key: func(_ *rand.Rand, read int) int { return read % 16_000 }},
-		{name: "drift", maxSize: miB, reads: reads, size: small, luck: 1,
+		{name: "drift", maxSize: miB, reads: reads, size: small,
 			key: func(r *rand.Rand, read int) int { return read/8 + int(r.ExpFloat64()*2000) }},
 		{name: "short lifetimes", maxSize: miB, reads: reads / 2, key: zipf(30_000, 0.7), size: small, ttl: 2000},
 		{name: "many changes", maxSize: miB, reads: reads / 2, key: zipf(30_000, 0.8), size: small, changes: 40},
@@ -325,8 +323,12 @@ func traceWorkloads(t *testing.T) (workloads []workload) {
 		name := strings.TrimSuffix(filepath.Base(file), ".trace.xz")
 		key := func(_ *rand.Rand, read int) int { return int(binary.BigEndian.Uint32(data[4*read:])) }
 		// The first reads, with little memory, are the hardest case.
-		for _, run := range []struct{ maxSize, reads int }{{miB, 1_000_000}, {miB, 50_000}, {256 * kiB, 200_000}} {
-			w := workload{maxSize: run.maxSize, reads: min(len(data)/4, run.reads), key: key, size: fixed(100), bursty: true}
+		for _, w := range []workload{
+			{maxSize: miB, reads: 1_000_000},
+			{maxSize: miB, reads: 50_000, bursty: true},
+			{maxSize: 256 * kiB, reads: 200_000, bursty: true},
+		} {
+			w.reads, w.key, w.size = min(len(data)/4, w.reads), key, fixed(100)
 			w.name = fmt.Sprintf("%s, %d reads in %dKi", name, w.reads, w.maxSize/kiB)
 			native, sized := w, w
 			native.name, native.open = w.name+", Native", overRedis("Native")
